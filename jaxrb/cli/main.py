@@ -1,0 +1,85 @@
+"""The `jaxrb` command: sets JAX up, runs a subcommand and turns errors into exit statuses."""
+
+import importlib
+import os
+import pkgutil
+import sys
+from collections.abc import Sequence
+from typing import Annotated
+
+import platformdirs
+import typer
+
+import jaxrb
+from jaxrb.cli import commands
+from jaxrb.cli.console import note
+from jaxrb.errors import InputError, NoAnswerError
+
+
+def _set_up_jax() -> None:
+    """Turn on float64 and a private compilation cache, unless the user has chosen a cache."""
+    import jax
+
+    jax.config.update("jax_enable_x64", True)
+    if jax.config.jax_compilation_cache_dir is None:
+        cache = platformdirs.user_cache_path("jaxrb") / "compiled"
+        try:
+            cache.mkdir(mode=0o700, parents=True, exist_ok=True)
+        except OSError as error:
+            note(f"warning: running without a compilation cache ({error}).")
+            return
+        jax.config.update("jax_compilation_cache_dir", str(cache))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(f"jaxrb {jaxrb.__version__}")
+        raise typer.Exit
+
+
+def _root(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, help="Print the version.")
+    ] = False,
+) -> None:
+    """Fit inertias from gyro logs, optimise torque profiles and simulate rotating bodies."""
+    _set_up_jax()
+
+
+def _application() -> typer.Typer:
+    """Each module in `commands` is one subcommand, given by its function `command`."""
+    app = typer.Typer(add_completion=False, no_args_is_help=True, rich_markup_mode=None)
+    app.callback()(_root)
+    for module in pkgutil.iter_modules(commands.__path__):
+        app.command(module.name)(
+            importlib.import_module(f"{commands.__name__}.{module.name}").command
+        )
+    return app
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the command line. Returns 0 when done, 1 for no trustworthy answer, 2 for bad input."""
+    try:
+        typer.main.get_command(_application()).main(arguments, prog_name="jaxrb")
+    except SystemExit as stop:
+        return int(stop.code or 0)
+    except (InputError, OSError) as error:
+        note(f"error: {error}")
+        return 2
+    except NoAnswerError as error:
+        note(f"no answer: {error}")
+        return 1
+    except Exception as error:
+        if os.environ.get("JAXRB_DEBUG"):
+            raise
+        note(
+            f"internal error: {type(error).__name__}: {error}\n"
+            "This is a fault in jaxrb. Set JAXRB_DEBUG=1 for a traceback to report."
+        )
+        return 1
+    return 0
+
+
+if __name__ == "__main__":
+    sys.exit(main())

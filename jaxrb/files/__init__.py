@@ -1,0 +1,1 @@
+"""Everything that jaxrb reads or writes: logs, TOML inputs, results and exports."""

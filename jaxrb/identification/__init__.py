@@ -1,0 +1,1 @@
+"""Inertia from gyro logs: windows, the estimator, its uncertainty and rig calibration."""

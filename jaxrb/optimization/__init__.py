@@ -1,0 +1,1 @@
+"""Optimal and robust control profiles, and training through simulation."""

@@ -1,0 +1,55 @@
+"""One self-contained HTML page. Every string is escaped, so names from files stay text."""
+
+import base64
+import io
+from collections.abc import Iterable, Sequence
+from typing import Any, Self
+
+import jinja2
+from matplotlib.figure import Figure
+
+import jaxrb
+
+_TEMPLATES = jinja2.Environment(loader=jinja2.PackageLoader("jaxrb.report", "."), autoescape=True)
+
+
+def png(figure: Figure) -> bytes:
+    """`figure` as a PNG image."""
+    image = io.BytesIO()
+    figure.savefig(image, format="png", dpi=110)
+    return image.getvalue()
+
+
+class Page:
+    """A report, built from top to bottom."""
+
+    def __init__(self, title: str) -> None:
+        self._title = title
+        self._blocks: list[dict[str, Any]] = []
+
+    def _add(self, kind: str, **content: Any) -> Self:
+        self._blocks.append({"kind": kind, **content})
+        return self
+
+    def heading(self, text: str) -> Self:
+        return self._add("heading", text=text)
+
+    def text(self, text: str) -> Self:
+        return self._add("text", text=text)
+
+    def code(self, text: str) -> Self:
+        return self._add("code", text=text)
+
+    def warnings(self, messages: Iterable[str]) -> Self:
+        return self._add("warnings", messages=list(messages))
+
+    def table(self, header: Sequence[str], rows: Iterable[Sequence[str]]) -> Self:
+        return self._add("table", header=header, rows=list(rows))
+
+    def figure(self, figure: Figure, caption: str) -> Self:
+        return self._add("figure", image=base64.b64encode(png(figure)).decode(), text=caption)
+
+    def html(self) -> str:
+        return _TEMPLATES.get_template("page.html").render(
+            title=self._title, blocks=self._blocks, version=jaxrb.__version__
+        )

@@ -1,0 +1,1 @@
+"""Integration of models in batches: solvers, control profiles, blocks and devices."""

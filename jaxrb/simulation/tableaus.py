@@ -1,0 +1,55 @@
+"""Explicit Runge-Kutta steps, shared by simulation, fitting and optimisation."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+from jaxtyping import Array
+from scipy.integrate import DOP853 as _PublishedDop853
+
+Rate = Callable[[Any, Array], Array]
+
+
+class Tableau(NamedTuple):
+    """A Butcher tableau in Python floats, so that its zeros cost nothing."""
+
+    a: tuple[tuple[float, ...], ...]
+    b: tuple[float, ...]
+    c: tuple[float, ...]
+    order: int
+
+
+RK4 = Tableau(
+    a=((), (0.5,), (0.0, 0.5), (0.0, 0.0, 1.0)),
+    b=(1 / 6, 1 / 3, 1 / 3, 1 / 6),
+    c=(0.0, 0.5, 0.5, 1.0),
+    order=4,
+)
+
+DOP853 = Tableau(
+    a=tuple(tuple(row[:i].tolist()) for i, row in enumerate(_PublishedDop853.A)),
+    b=tuple(_PublishedDop853.B.tolist()),
+    c=tuple(_PublishedDop853.C.tolist()),
+    order=8,
+)
+# The embedded error estimates of orders 5 and 3. Neither uses the slope at the step's end.
+DOP853_ERROR5 = tuple(_PublishedDop853.E5[:-1].tolist())
+DOP853_ERROR3 = tuple(_PublishedDop853.E3[:-1].tolist())
+
+
+def combine(weights: Sequence[float], slopes: Sequence[Array]) -> Array:
+    """The weighted sum of `slopes`, skipping zero weights."""
+    first, *rest = [w * k for w, k in zip(weights, slopes, strict=True) if w]
+    return sum(rest, first)
+
+
+def stage_slopes(tableau: Tableau, rate: Rate, t: Any, y: Array, h: Any) -> list[Array]:
+    """The slope `rate(t, y)` at each stage of one step of length `h`."""
+    slopes = [rate(t, y)]
+    for a, c in zip(tableau.a[1:], tableau.c[1:], strict=True):
+        slopes.append(rate(t + c * h, y + h * combine(a, slopes)))
+    return slopes
+
+
+def step(tableau: Tableau, rate: Rate, t: Any, y: Array, h: Any) -> Array:
+    """Advance `y' = rate(t, y)` by one step of length `h`."""
+    return y + h * combine(tableau.b, stage_slopes(tableau, rate, t, y, h))
