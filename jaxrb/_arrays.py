@@ -1,0 +1,159 @@
+"""Batch axes for functions written for one member, and the 3×3 algebra that they share.
+
+Products are written as sums of elementwise terms: a GPU would otherwise round float32 factors to
+TF32, and a CPU is slow at batches of tiny matrix products.
+"""
+
+import functools
+import inspect
+import typing
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxrb.errors import InputError
+
+_Result = TypeVar("_Result")
+
+
+def is_concrete(*values: Any) -> bool:
+    """Whether the host can read every number in `values`."""
+    return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
+
+
+def _member_shape(annotation: Any) -> tuple[int | str, ...] | None:
+    """The axes after `...` in a jaxtyping annotation, or None if it has no such form."""
+    for option in (annotation, *typing.get_args(annotation)):
+        first, *axes = getattr(option, "dim_str", "").split() or [""]
+        if first == "...":
+            return tuple(int(axis) if axis.isdigit() else axis for axis in axes)
+    return None
+
+
+def _as_floats(values: dict[str, Any]) -> dict[str, Array]:
+    """Arrays of one float dtype. Lists and integers adopt the dtype of the float arrays."""
+    leaves = jax.tree.leaves(list(values.values()))
+    typed = [x for x in leaves if jnp.issubdtype(getattr(x, "dtype", int), jnp.floating)]
+    dtype = jnp.result_type(float, *typed)
+    arrays = {}
+    for name, value in values.items():
+        try:
+            arrays[name] = jnp.asarray(value, dtype)
+        except (TypeError, ValueError) as error:
+            raise InputError(f"`{name}` must be an array of numbers, not {value!r}.") from error
+    return arrays
+
+
+def _batch_shapes(
+    arrays: dict[str, Array], members: dict[str, tuple[int | str, ...]]
+) -> dict[str, tuple[int, ...]]:
+    """The batch axes of each array, once its trailing axes are found to be as annotated."""
+    sizes: dict[int | str, int] = {}
+    shapes = {}
+    for name, array in arrays.items():
+        member = members[name]
+        split = array.ndim - len(member)
+        if split < 0 or any(
+            got != (want if isinstance(want, int) else sizes.setdefault(want, got))
+            for want, got in zip(member, array.shape[split:], strict=True)
+        ):
+            wanted = ", ".join(str(sizes.get(axis, axis)) for axis in member)
+            raise InputError(
+                f"`{name}` has shape {array.shape}. "
+                f"Give it the shape (..., {wanted}), with any batch axes in front."
+            )
+        shapes[name] = array.shape[:split]
+    return shapes
+
+
+def broadcasting(function: Callable[..., _Result]) -> Callable[..., _Result]:
+    """Let a function of one member take lists, NumPy arrays and batch axes that broadcast.
+
+    Arguments annotated `Float[Array, "... axes"]` are converted, checked and mapped over. Others,
+    and any left as None, pass through unchanged.
+    """
+    signature = inspect.signature(function)
+    members = {
+        name: shape
+        for name, parameter in signature.parameters.items()
+        if (shape := _member_shape(parameter.annotation)) is not None
+    }
+
+    @functools.wraps(function)
+    def wrapper(*args: Any, **kwargs: Any) -> _Result:
+        given = signature.bind(*args, **kwargs).arguments
+        arrays = _as_floats({n: given.pop(n) for n in members if given.get(n) is not None})
+        shapes = _batch_shapes(arrays, members)
+        try:
+            batch = np.broadcast_shapes(*shapes.values())
+        except ValueError:
+            found = ", ".join(f"`{name}` {shape}" for name, shape in shapes.items() if shape)
+            raise InputError(f"These batch axes do not broadcast: {found}.") from None
+        mapped = {
+            name: jnp.broadcast_to(arrays.pop(name), batch + array.shape[len(shapes[name]) :])
+            for name, array in list(arrays.items())
+            if shapes[name]
+        }
+
+        def call(member: dict[str, Array]) -> _Result:
+            return function(**member, **arrays, **given)
+
+        return functools.reduce(lambda inner, _: jax.vmap(inner), batch, call)(mapped)  # type: ignore[arg-type,return-value]
+
+    return wrapper
+
+
+def dot(a: Array, b: Array) -> Array:
+    return jnp.sum(a * b)
+
+
+def cross(a: Array, b: Array) -> Array:
+    (ax, ay, az), (bx, by, bz) = a, b
+    return jnp.stack([ay * bz - az * by, az * bx - ax * bz, ax * by - ay * bx])
+
+
+def outer(a: Array, b: Array) -> Array:
+    return a[:, None] * b[None, :]
+
+
+def matvec(matrix: Array, vector: Array) -> Array:
+    return jnp.sum(matrix * vector[None, :], axis=1)
+
+
+def matmul(a: Array, b: Array) -> Array:
+    return jnp.sum(a[:, :, None] * b[None, :, :], axis=1)
+
+
+def unit(vectors: Array) -> Array:
+    """`vectors` scaled to length 1 along their last axis."""
+    return vectors / jnp.sqrt(jnp.sum(vectors * vectors, axis=-1, keepdims=True))
+
+
+def skew(vector: Array) -> Array:
+    """The matrix of the cross product: `skew(a) @ b` is `a × b`."""
+    x, y, z = vector
+    zero = jnp.zeros_like(x)
+    return jnp.array([[zero, -z, y], [z, zero, -x], [-y, x, zero]])
+
+
+def trace(matrix: Array) -> Array:
+    return matrix[0, 0] + matrix[1, 1] + matrix[2, 2]
+
+
+def diagonal(value: Array) -> Array:
+    """The 3×3 matrix with `value`, one number or three, on its diagonal."""
+    return jnp.eye(3, dtype=value.dtype) * jnp.broadcast_to(value, (3, 3))
+
+
+def symmetric(xx: Array, yy: Array, zz: Array, xy: Array, xz: Array, yz: Array) -> Array:
+    return jnp.array([[xx, xy, xz], [xy, yy, yz], [xz, yz, zz]])
+
+
+def six_entries(matrix: Any) -> tuple[Any, ...]:
+    """xx, yy, zz, xy, xz and yz of the symmetric part of NumPy or JAX matrices."""
+    products = (0.5 * (matrix[..., i, j] + matrix[..., j, i]) for i, j in ((0, 1), (0, 2), (1, 2)))
+    return (matrix[..., 0, 0], matrix[..., 1, 1], matrix[..., 2, 2], *products)

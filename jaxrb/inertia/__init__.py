@@ -1,0 +1,47 @@
+"""Inertia tensors: building them, moving them and taking them apart.
+
+A tensor is 3×3, in kg m², and its products carry the minus sign: `I_xy = −∫xy dm`. It is always
+about some point and in some frame, and each function says which.
+"""
+
+from jaxrb.inertia.principal_axes import Principal, Shape, classify, principal
+from jaxrb.inertia.tensor import (
+    from_cad,
+    from_log_cholesky,
+    from_moments,
+    from_second_moment,
+    inverse,
+    moment_about,
+    product_about,
+    radius_of_gyration,
+    rate,
+    reexpress,
+    second_moment,
+    shift_from_com,
+    shift_to_com,
+    to_log_cholesky,
+)
+from jaxrb.inertia.validity import check, is_physical
+
+__all__ = [
+    "Principal",
+    "Shape",
+    "check",
+    "classify",
+    "from_cad",
+    "from_log_cholesky",
+    "from_moments",
+    "from_second_moment",
+    "inverse",
+    "is_physical",
+    "moment_about",
+    "principal",
+    "product_about",
+    "radius_of_gyration",
+    "rate",
+    "reexpress",
+    "second_moment",
+    "shift_from_com",
+    "shift_to_com",
+    "to_log_cholesky",
+]

@@ -1,0 +1,86 @@
+"""A body steered by reaction wheels."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+from jaxtyping import Array, Float
+
+from jaxrb import dynamics
+from jaxrb._arrays import broadcasting, matvec, unit
+from jaxrb._types import Scalar, Tensor, Vector
+from jaxrb.errors import InputError
+from jaxrb.kinematics import quaternion_rate
+from jaxrb.models.base import batched
+from jaxrb.models.body import AttitudeState
+from jaxrb.models.checks import CheckedModel, check_axes, check_count, check_inertia
+from jaxrb.models.torques import add_loads, as_loads
+from jaxrb.rotations import to_inertial
+
+__all__ = ["WheelBody", "WheelState"]
+
+
+@broadcasting
+def _along_axes(axes: Float[Array, "... n 3"], amounts: Float[Array, "... n"]) -> Vector:
+    return matvec(unit(axes).T, amounts)
+
+
+class WheelState(AttitudeState):
+    """A `BodyState` with each wheel's absolute axial momentum [N m s]."""
+
+    wheel_momenta: Float[Array, "... n"] = batched(None, default=None)
+
+    def __check_init__(self) -> None:
+        if self.wheel_momenta is None:
+            raise InputError("WheelState needs wheel_momenta: one number for each wheel.")
+
+
+class WheelBody(CheckedModel):
+    """h' = u and I ω' = −W u + Σ torques − ω × (I ω + W h), with motor torques u [N m].
+
+    `wheel_axes` has one row for each wheel, in body axes and of any length; at unit length they
+    are the columns of W. `inertia` [kg m²] is about the mass centre, in body axes. It includes the
+    wheels but for their axial inertia, so it need not obey the triangle inequality.
+    """
+
+    inertia: Tensor = batched(3, 3)
+    wheel_axes: Float[Array, "... n 3"] = batched(None, 3)
+    torques: tuple[Callable[..., Any], ...] = eqx.field(converter=as_loads, default=())
+
+    state_type = WheelState
+
+    def _check_parameters(self) -> None:
+        check_inertia(self, triangle=False)
+        check_axes(self, "wheel_axes")
+
+    def check(self, state: Any) -> None:
+        super().check(state)
+        check_count(state, "wheel_momenta", self.control_size, "wheels")
+
+    @property
+    def control_size(self) -> int:
+        return self.wheel_axes.shape[-2]
+
+    def derivative(self, t: Scalar, state: WheelState, control: Float[Array, " n"]) -> WheelState:
+        reaction = -_along_axes(self.wheel_axes, control)
+        torque = add_loads(reaction, self.torques, t, state, self.inertia)
+        stored = self.stored_momentum(state)
+        return WheelState(
+            quaternion_rate(state.quaternion, state.omega),
+            dynamics.angular_acceleration(self.inertia, state.omega, torque, stored=stored),
+            control,
+        )
+
+    def stored_momentum(self, state: WheelState) -> Vector:
+        """The wheels' momentum W h [N m s], in body axes."""
+        return _along_axes(self.wheel_axes, state.wheel_momenta)
+
+    def energy(self, state: WheelState) -> Scalar:
+        """The kinetic energy [J], less that of the wheels' spin."""
+        return dynamics.kinetic_energy(self.inertia, state.omega)
+
+    def angular_momentum(self, state: WheelState) -> Vector:
+        """The momentum [N m s] of body and wheels about the mass centre, in inertial axes."""
+        stored = self.stored_momentum(state)
+        total = dynamics.angular_momentum(self.inertia, state.omega, stored=stored)
+        return to_inertial(state.quaternion, total)
