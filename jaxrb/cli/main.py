@@ -15,6 +15,8 @@ from jaxrb.cli import commands
 from jaxrb.cli.console import note
 from jaxrb.errors import InputError, NoAnswerError
 
+_QUICK_COMMANDS = ("example", "inspect")  # these compute nothing, so they need not load JAX
+
 
 def _set_up_jax() -> None:
     """Turn on float64 and a private compilation cache, unless the user has chosen a cache."""
@@ -39,12 +41,14 @@ def _print_version(wanted: bool) -> None:
 
 
 def _root(
+    context: typer.Context,
     version: Annotated[
         bool, typer.Option("--version", callback=_print_version, help="Print the version.")
     ] = False,
 ) -> None:
     """Fit inertias from gyro logs, optimise torque profiles and simulate rotating bodies."""
-    _set_up_jax()
+    if context.invoked_subcommand not in _QUICK_COMMANDS:
+        _set_up_jax()
 
 
 def _application() -> typer.Typer:
