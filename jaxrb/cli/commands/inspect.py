@@ -1,0 +1,45 @@
+"""`jaxrb inspect`."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from jaxrb.cli import console
+from jaxrb.cli.log_options import with_log_options
+from jaxrb.errors import InputError
+from jaxrb.files import writing
+
+_IMAGES = (".png", ".pdf", ".svg")
+
+
+@with_log_options
+def command(
+    source: Annotated[Path, typer.Argument(metavar="LOG", help="A file, folder or zip archive.")],
+    log_options: dict[str, Any],
+    plot: Annotated[
+        Path | None, typer.Option(metavar="IMAGE", help="Plot the log to a PNG, PDF or SVG file.")
+    ] = None,
+    out: console.OutOption = None,
+    overwrite: console.OverwriteFlag = False,
+    as_json: console.JsonFlag = False,
+) -> None:
+    """Say how a log was understood: its columns, units, rate, gaps and clipping."""
+    from jaxrb.files.logs import read_log
+
+    if plot and plot.suffix.lower() not in _IMAGES:
+        raise InputError(f"--plot {plot}: end the name with one of {', '.join(_IMAGES)}.")
+    outputs = ([out / "log.json", out / "report.html"] if out else []) + ([plot] if plot else [])
+    writing.check_free(outputs, overwrite=overwrite)
+    log = read_log(source, **log_options)
+    if outputs:
+        from jaxrb.report.log import log_figure, log_report
+
+        if plot:
+            with writing.atomic(plot) as scratch:
+                log_figure(log).savefig(scratch, dpi=130)
+        if out:
+            writing.write_text(out / "log.json", writing.to_json(log.to_dict()))
+            writing.write_text(out / "report.html", log_report(log))
+        console.note(f"wrote {', '.join(map(str, outputs))}")
+    console.emit(log.summary(), log.to_dict(), as_json=as_json, warnings=log.warnings)

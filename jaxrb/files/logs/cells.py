@@ -1,0 +1,106 @@
+"""Turning cells into numbers, whatever their decimal mark and with any unit that they carry."""
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from jaxrb.errors import InputError
+from jaxrb.files.logs.table import Cells, example
+from jaxrb.files.logs.units import Unit, parse_unit
+
+_NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
+_NO_TEXT = pa.scalar(None, pa.string())
+
+
+def _any(text: pa.ChunkedArray, pattern: str) -> bool:
+    return bool(pc.any(pc.match_substring_regex(text, pattern)).as_py())
+
+
+def _has(text: pa.ChunkedArray, part: str) -> bool:
+    """A quick test, on the raw bytes, that is true at least whenever a cell holds `part`."""
+    buffers = (chunk.buffers()[2] for chunk in text.chunks)
+    return any(part.encode() in buffer.to_pybytes() for buffer in buffers if buffer is not None)
+
+
+def _with_points(text: pa.ChunkedArray, where: str) -> pa.ChunkedArray:
+    """`text` with plain minus signs, decimal points and no marks between groups of digits."""
+    for old, new in (("−", "-"), ("'", ""), ("\u00a0", ""), ("\u202f", "")):
+        text = pc.replace_substring(text, old, new) if _has(text, old) else text
+    if not _has(text, ","):
+        return text
+    if _has(text, "."):
+        if _any(text, r"\.\d+,"):
+            return pc.replace_substring(pc.replace_substring(text, ".", ""), ",", ".")
+        if _any(text, r",\d+\."):
+            return pc.replace_substring(text, ",", "")
+    if not _any(text, r"^[-+]?(0|\d{4,})?,|,(\d{0,2}|\d{4,})(\D|$)|\d[eE]"):
+        if _any(text, r",\d+,|\."):
+            return pc.replace_substring(text, ",", "")
+        if _any(text, r"^[-+]?\d{3}($|[^\d,])"):
+            cell = example(pc.filter(text, pc.match_substring(text, ","))[:1].to_pylist())
+            raise InputError(
+                f'{where}: the comma in "{cell}" may mark decimals or thousands. Export the '
+                "numbers without marks between groups of digits."
+            )
+    return pc.replace_substring(text, ",", ".")
+
+
+def _floats(text: pa.ChunkedArray) -> np.ndarray | None:
+    try:
+        pc.cast(text[:50], pa.float64())  # A failing cast is slow, so try a few cells first.
+        return pc.cast(text, pa.float64()).to_numpy()
+    except pa.ArrowInvalid:
+        return None
+
+
+def split_cells(
+    text: pa.ChunkedArray, where: str
+) -> tuple[pa.ChunkedArray, np.ndarray, Unit | None]:
+    """Each cell's digits, its value (NaN if it has none), and the unit that the cells state.
+
+    Where cells differ in unit, as when a dashboard rescales large values, all get the first one.
+    """
+    if (values := _floats(text)) is not None:
+        return text, values, None
+    text = _with_points(pc.utf8_trim(text, ' \t"\u00a0'), where)
+    text = pc.if_else(pc.equal(text, ""), _NO_TEXT, text)
+    if (values := _floats(text)) is not None:
+        return text, values, None
+    parts = pc.extract_regex(text, rf"^(?P<digits>{_NUMBER})\s*(?P<unit>.*)$")
+    digits = pc.struct_field(parts, "digits")
+    suffixes = pc.struct_field(parts, "unit").fill_null("").combine_chunks().dictionary_encode()
+    spellings = suffixes.dictionary.to_pylist()
+    units = [parse_unit(spelling) for spelling in spellings[:1000]]
+    unit = next(filter(None, units), None)
+    factors = np.full(len(spellings), np.nan)
+    for i, (spelling, own) in enumerate(zip(spellings, units, strict=False)):
+        if not spelling:
+            factors[i] = 1
+        elif own and unit and own.quantity == unit.quantity:
+            factors[i] = own.factor / unit.factor
+    values = pc.cast(digits, pa.float64()).to_numpy() * factors[suffixes.indices.to_numpy()]
+    wordy = np.isnan(values) & pc.match_substring_regex(text, r"\d").fill_null(False).to_numpy()
+    if wordy.sum() > np.isfinite(values).sum():
+        row = int(wordy.argmax())
+        raise InputError(
+            f'{where}: "{text[row].as_py()[:40]}" in data row {row + 1} is not a number in a known '
+            "unit. Check that this is the right column."
+        )
+    return digits, values, unit
+
+
+def numbers(cells: Cells, where: str) -> tuple[np.ndarray, Unit | None]:
+    """A column as float64, with NaN for missing cells, and the unit that its cells state."""
+    if isinstance(cells, pa.ChunkedArray):
+        return split_cells(cells, where)[1:]
+    if cells.dtype.kind not in "fiub":
+        raise InputError(f"{where} holds {cells.dtype} values. Name a column of real numbers.")
+    return cells.astype(np.float64, copy=False), None
+
+
+def unit_in(cell: str) -> Unit | None:
+    """The unit that follows the number in one cell."""
+    rest = cell.strip().lstrip("+-−0123456789.,'\u00a0\u202f")
+    if rest[:1] in ("e", "E"):
+        rest = rest[1:].lstrip("+-−0123456789")
+    return parse_unit(rest) if rest and rest != cell.strip() else None

@@ -1,0 +1,344 @@
+"""`read_log`: from a file, a folder or data in memory to a `Log` in SI units."""
+
+import contextlib
+import dataclasses
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+
+from jaxrb.errors import InputError
+from jaxrb.files.logs import selection, series, sources
+from jaxrb.files.logs.cells import numbers
+from jaxrb.files.logs.names import axis_of
+from jaxrb.files.logs.selection import UNIT_FLAG, Choice, Names
+from jaxrb.files.logs.series import Series
+from jaxrb.files.logs.stamps import Stamps, read_stamps
+from jaxrb.files.logs.table import Cells, Table, counted, quoted
+from jaxrb.files.logs.units import SYMBOLS, Unit
+from jaxrb.files.text import suggestion
+from jaxrb.identification.log import Log
+
+_FIELDS = {"gyro": "omega", "accel": "accel", "torque": "torque", "wheels": "wheel_speeds"}
+_DISTANT = 1e8
+"""Seconds beyond which stamps count from an epoch, not from the start of a recording."""
+_FASTEST = 200.0
+"""More rad/s than any common gyro can measure."""
+
+
+def read_log(
+    source: Any,
+    *,
+    time: str | int | None = None,
+    gyro: Names | None = None,
+    accel: Names | None = None,
+    torque: Names | None = None,
+    wheels: Names | None = None,
+    time_unit: str | None = None,
+    gyro_unit: str | None = None,
+    accel_unit: str | None = None,
+    torque_unit: str | None = None,
+    wheel_unit: str | None = None,
+    sample_rate: float | None = None,
+    topic: str | None = None,
+    join: Any = (),
+    sort: bool = False,
+) -> Log:
+    """Read a gyro log as its app or autopilot saved it.
+
+    Columns and units are taken from the file where it states them or its format fixes them.
+    Anything else must be given here. Repairs are listed in the result's `warnings`.
+
+    Args:
+        source: A file, a folder or a zip archive; or a data frame, a dict of arrays or an array.
+        time: The time column, by name or by position from 1.
+        gyro: The x, y and z rate columns, as a list, as "a,b,c", or as the name of an array.
+        accel: Likewise, the accelerometer's columns, gravity included.
+        torque: Likewise, the external torque on the body.
+        wheels: The speed of each wheel relative to the body.
+        time_unit: "s", "ms", "us", "ns", "min" or "day".
+        gyro_unit: Such as "rad/s", "deg/s" or "rpm".
+        accel_unit: Such as "m/s^2" or "g".
+        torque_unit: Such as "Nm" or "mNm".
+        wheel_unit: Such as "rad/s" or "rpm".
+        sample_rate: Rows each second [Hz], to use in place of a time column.
+        topic: The topic, sheet or file within `source` that holds the gyro.
+        join: Further sources, whose signals are interpolated to the gyro's times.
+        sort: Put rows in order of time, instead of refusing time that runs backwards.
+
+    Raises:
+        InputError: The source is unreadable or leaves a doubt. The message names the flag that
+            settles it: `--gyro-unit` is `gyro_unit` here, and so on.
+    """
+    if sample_rate is not None and not (0 < sample_rate < math.inf and time is None):
+        raise InputError("--sample-rate needs a rate above 0 Hz, and takes the place of --time.")
+    units = {"time": time_unit, "gyro": gyro_unit, "accel": accel_unit}
+    units |= {"torque": torque_unit, "wheels": wheel_unit}
+    reader = _Reader(
+        name=sources.name_of(source),
+        wanted={"time": time, "gyro": gyro, "accel": accel, "torque": torque, "wheels": wheels},
+        units={signal: selection.given_unit(signal, text) for signal, text in units.items()},
+        sample_rate=sample_rate,
+        sort=sort,
+    )
+    with contextlib.ExitStack() as scratch:
+        tables = sources.open_source(source, scratch, reader.warnings)
+        others = join if isinstance(join, list | tuple) else [join]
+        joined = [sources.open_source(other, scratch, reader.warnings) for other in others]
+        choices = reader.choose(tables + [table for group in joined for table in group], topic)
+        for group in joined:
+            if not any(choice.table in group for choice in choices):
+                raise InputError(
+                    f"{group[0].source}: nothing to join was recognised among "
+                    f"{quoted(group[0].names)}. Name its columns with --wheels, --torque or --accel."
+                )
+        return reader.assemble(choices, sources.pauses(source, tables))
+
+
+@dataclasses.dataclass
+class _Reader:
+    """What the user asked for, and the record of what was then done."""
+
+    name: str
+    wanted: Mapping[str, Names | None]
+    units: Mapping[str, Unit | None]
+    sample_rate: float | None
+    sort: bool
+    warnings: list[str] = dataclasses.field(default_factory=list)
+    columns: dict[str, Any] = dataclasses.field(default_factory=dict)
+
+    def _candidates(
+        self, signal: str, tables: Sequence[Table], taken: list[Choice]
+    ) -> list[Choice]:
+        if (wanted := self.wanted[signal]) is None:
+            return selection.recognised(signal, tables, taken)
+        if isinstance(wanted, Sequence) and len(wanted) == 0 and signal != "gyro":
+            return []
+        found = selection.named(signal, wanted, tables, taken)
+        if len(found) > 1:  # Several tables have columns of these names, as with x, y and z.
+            likely = [
+                c.table for c in selection.recognised(signal, [c.table for c in found], taken)
+            ]
+            return [choice for choice in found if choice.table in likely] or found
+        return found
+
+    def _gyro(self, tables: Sequence[Table], topic: str | None) -> Choice:
+        labels = [table.label for table in tables]
+        if topic is not None:
+            tables = [table for table in tables if sources.is_called(table, topic)]
+            if not tables:
+                raise InputError(
+                    f'{self.name}: no topic "{topic}".{suggestion(topic, labels)} '
+                    f"It holds {quoted(labels, 40)}."
+                )
+        elif topics := sorted((t for t in tables if t.rank is not None), key=lambda t: t.rank or 0):
+            tables = [table for table in tables if table.rank in (None, 0)]
+            if others := [table.label for table in topics if table.rank]:
+                self.warnings.append(
+                    f'The gyro was read from "{topics[0].label}". Pass --topic to use another: '
+                    f"{quoted(others)}."
+                )
+        found = self._candidates("gyro", tables, [])
+        if not found:
+            raise selection.no_gyro(self.name, tables)
+        if any(choice.table is not found[0].table for choice in found):
+            raise InputError(
+                f"{self.name} holds several gyro logs: {quoted([c.table.source for c in found], 6)}. "
+                "Give the files one by one, or choose one with --topic."
+            )
+        if len(found) > 1:
+            options = " or ".join(f'--gyro "{",".join(choice.names)}"' for choice in found[:6])
+            raise InputError(f"{self.name} has several sets of rates. Choose with {options}.")
+        return found[0]
+
+    def choose(self, tables: Sequence[Table], topic: str | None) -> list[Choice]:
+        """The columns of the gyro, then those of each other signal that is there."""
+        choices = [self._gyro(tables, topic)]
+        usable = [table for table in tables if table.rank is None or table is choices[0].table]
+        for signal in ("wheels", "torque", "accel"):
+            found = self._candidates(signal, usable, choices)
+            asked = self.wanted[signal] is not None
+            if len(found) > 1:
+                places = "; ".join(f"{quoted(c.names, 3)} in {c.table.source}" for c in found[:4])
+                doubt = (
+                    f"{places}: each could be --{signal}. Name the columns, or give fewer files."
+                )
+                if asked or signal != "accel":
+                    raise InputError(doubt)
+                self.warnings.append(f"No accelerometer was used. {doubt}")
+            elif found and (asked or found[0].has_units or self.units[signal]):
+                choices.append(found[0])
+            elif found and (signal != "accel" or found[0].table is choices[0].table):
+                self.warnings.append(
+                    f"{quoted(found[0].names)} were not used, because their unit is not stated. "
+                    f"Pass {UNIT_FLAG[signal]} to use them."
+                )
+            elif self.units[signal] and not asked:
+                raise InputError(
+                    f"{self.name}: {UNIT_FLAG[signal]} was given, but no such columns were "
+                    f"recognised. Name them with --{signal}."
+                )
+        return choices
+
+    def _unit(self, choice: Choice, index: int) -> tuple[Unit, str] | None:
+        """The unit of one column, and what gives it. The user's word counts most."""
+        column, given = choice.columns[index], self.units[choice.signal]
+        stated = choice.unit_of(column)
+        if given and stated and stated[0] != given:
+            self.warnings.append(
+                f"{UNIT_FLAG[choice.signal]} {given.symbol} overrides {stated[0].symbol}, "
+                f"which {stated[1]} gives."
+            )
+        return (given, UNIT_FLAG[choice.signal]) if given else stated
+
+    def _describe(self, choice: Choice, unit: str, origin: str) -> None:
+        described = {"names": choice.names, "unit": unit, "unit_from": origin}
+        self.columns.setdefault(choice.signal, {**described, "source": choice.table.source})
+
+    def _values(self, choice: Choice, cells: Mapping[str, Cells]) -> np.ndarray:
+        """A signal's columns in SI, with NaN for missing cells."""
+        source, columns, factors = choice.table.source, [], []
+        for name in choice.names:
+            values, own = numbers(cells[name], f'{source}: "{name}"')
+            if not np.isfinite(values).any():
+                raise InputError(
+                    f'{source}: "{name}" holds no numbers, only NaN or empty cells. Export the log '
+                    f"again, or name other columns with --{choice.signal}."
+                )
+            columns.append(values)
+            if own:
+                parsed = [c._replace(unit=own) if c.name == name else c for c in choice.columns]
+                choice = choice._replace(columns=parsed)
+        for index, column in enumerate(choice.columns):
+            if not (found := self._unit(choice, index)):
+                said = column.unit.symbol if column.unit else column.odd_unit
+                doubt = f'is in "{said}", which is not a usable unit' if said else "states no unit"
+                peak = max(np.abs(values[np.isfinite(values)]).max() for values in columns)
+                known = ", ".join(SYMBOLS[selection.QUANTITY[choice.signal]])
+                raise InputError(
+                    f'{source}: "{column.name}" {doubt}; the values reach {peak:.4g}.\n'
+                    f"Give the unit with {UNIT_FLAG[choice.signal]}, as one of {known}."
+                )
+            self._describe(choice, found[0].symbol, found[1])
+            factors.append(found[0].factor)
+        stacked = np.stack(columns, axis=1)
+        stacked *= factors
+        return stacked
+
+    def _stamps(self, choice: Choice, cells: Mapping[str, Cells]) -> Stamps:
+        name = choice.names[0]
+        unit, origin = self._unit(choice, 0) or (None, "its values")
+        stamps = read_stamps(cells[name], unit, f'{choice.table.source}: "{name}"')
+        if len(choice.columns) == 2:
+            nanoseconds, _ = numbers(cells[choice.names[1]], choice.table.source)
+            stamps = stamps._replace(offsets=stamps.offsets + 1e-9 * nanoseconds)
+        self._describe(choice, stamps.unit, origin)
+        self.warnings.extend(filter(None, [stamps.warning]))
+        return stamps
+
+    def _load(self, table: Table, choices: Sequence[Choice], main: bool) -> tuple[Stamps, list]:
+        """The times of one table's rows, and the values of each of its chosen signals."""
+        wanted = self.wanted["time"]
+        clock = None
+        if not (main and self.sample_rate):
+            clock = selection.time_column(table, wanted if main or wanted in table.names else None)
+        needed = [name for choice in filter(None, [clock, *choices]) for name in choice.names]
+        if len(set(needed)) < len(needed):
+            raise InputError(f"{table.source}: one column is used twice among {quoted(needed)}.")
+        cells = table.load(needed)
+        self.warnings.extend(table.warnings)
+        values = [self._values(choice, cells) for choice in choices]
+        if clock:
+            return self._stamps(clock, cells), values
+        self.columns["time"] = {"names": [], "unit": "s", "unit_from": "--sample-rate"}
+        return Stamps(Fraction(0), np.arange(len(values[0])) / self.sample_rate, "s"), values
+
+    def _series(self, choice: Choice, t: np.ndarray, values: np.ndarray, dated: bool) -> Series:
+        """A signal's samples: complete, in order and each at its own time."""
+        where, is_gyro = choice.table.source, choice.signal == "gyro"
+        present = np.isfinite(values)
+        complete = np.isfinite(t) & present.all(axis=1)
+        blank = ~present.any(axis=1) & (~np.isfinite(t) | (self.sample_rate is not None))
+        result = Series(t, values, np.arange(t.size)).take(complete)
+        newest_first = dated and bool((np.diff(result.t) <= 0).all())
+        result, notes = series.in_order(result, where, sort=self.sort or newest_first)
+        result, repairs = series.fresh(result, drop_held=is_gyro) if result.t.size else (result, [])
+        if (missing := np.flatnonzero(~complete & ~blank)).size:
+            notes.append(
+                f"{counted(missing.size, 'row')} had a missing or NaN {choice.signal} or time "
+                f"cell, first in data row {missing[0] + 1}: left out."
+            )
+        if result.t.size < 2:
+            raise InputError(
+                f"{where}: too few samples; the {choice.signal} columns have {result.t.size} with "
+                f"a time of their own. {' '.join(notes + repairs)} Record for longer."
+            )
+        self.warnings.extend(notes + repairs * is_gyro)
+        return result
+
+    def _signals(self, choices: Sequence[Choice]) -> tuple[dict[str, Series], Fraction]:
+        """Every chosen signal on the gyro's clock, and the epoch that was taken off that."""
+        signals, epoch = {}, None
+        for table in dict.fromkeys(choice.table for choice in choices):
+            own = [choice for choice in choices if choice.table is table]
+            stamps, values = self._load(table, own, main=epoch is None)
+            dated = stamps.unit in ("date", "time of day")
+            if epoch is None:
+                start = stamps.origin + Fraction(float(np.nanmin(stamps.offsets)))
+                epoch = start if dated or abs(start) > _DISTANT else Fraction(0)
+            t = stamps.offsets + float(stamps.origin - epoch)
+            for choice, columns in zip(own, values, strict=True):
+                signals[choice.signal] = self._series(choice, t, columns, dated)
+        return signals, epoch or Fraction(0)
+
+    def assemble(self, choices: Sequence[Choice], pauses: Sequence[float]) -> Log:
+        """Load the chosen columns and join them on the gyro's times."""
+        signals, epoch = self._signals(choices)
+        t = signals["gyro"].t
+        fields, keep = {}, np.ones(t.size, bool)
+        for signal, samples in signals.items():
+            fields[signal], known = series.resample(samples, t)
+            if signal == "accel" and known.mean() < 0.9:
+                self.warnings.append("The accelerometer covers too little of the log to be used.")
+                del fields[signal], self.columns[signal]
+            elif signal != "accel" and not known.all():
+                if (keep := keep & known).sum() < 2:
+                    raise InputError(
+                        f"{self.name}: the gyro runs from {t[0]:.9g} to {t[-1]:.9g} s and the "
+                        f"{signal} from {samples.t[0]:.9g} to {samples.t[-1]:.9g} s. Files that "
+                        "are joined must share a clock and overlap."
+                    )
+                self.warnings.append(
+                    f"{counted((~known).sum(), 'gyro sample')} had no {signal} value near in "
+                    "time: left out."
+                )
+        if "wheels" in fields:
+            self.columns["wheels"]["axes"] = list(map(axis_of, self.columns["wheels"]["names"]))
+        kept = slice(None) if keep.all() else keep
+        log = Log(
+            t[kept],
+            **{_FIELDS[signal]: values[kept] for signal, values in fields.items()},
+            breaks=tuple(time for time in pauses if t[0] < time < t[-1]),
+            epoch=float(epoch),
+            name=self.name,
+            columns={key: self.columns[key] for key in selection.QUANTITY if key in self.columns},
+        )
+        return dataclasses.replace(log, warnings=(*dict.fromkeys(self.warnings), *_flaws(log)))
+
+
+def _flaws(log: Log) -> Iterator[str]:
+    """Warnings about what the recording itself lacks."""
+    if len(log.gaps):
+        start, end = log.gaps[np.diff(log.gaps).argmax()]
+        yield (
+            f"{counted(len(log.gaps), 'gap')} in time, the longest from {start:.6g} to {end:.6g} s."
+        )
+    if log.clipped.any():
+        yield (
+            f"The gyro is clipped at {np.degrees(np.abs(log.omega[log.clipped]).max()):.0f} deg/s "
+            f"in {counted(log.clipped.sum(), 'sample')}, first at {log.t[log.clipped][0]:.6g} s."
+        )
+    if (peak := np.abs(log.omega).max()) > _FASTEST:
+        yield f"The rates reach {peak:.4g} rad/s. Check that their unit is right."
