@@ -6,7 +6,11 @@ from . import rotations as rotations
 from .errors import InputError as InputError
 from .errors import NoAnswerError as NoAnswerError
 from .files.fit_result import read_fit as read_fit
+from .files.inertial import mjcf_inertial as mjcf_inertial
+from .files.inertial import read_inertials as read_inertials
+from .files.inertial import urdf_inertial as urdf_inertial
 from .files.logs import read_log as read_log
+from .files.mesh import read_mesh as read_mesh
 from .files.problem import read_problem as read_problem
 from .files.rig import read_rig as read_rig
 from .identification.calibration import Rig as Rig
@@ -22,8 +26,13 @@ from .models.body import BodyState as BodyState
 from .models.body import RigidBody as RigidBody
 from .models.cmg import CmgBody as CmgBody
 from .models.cmg import CmgState as CmgState
+from .models.free import FreeBody as FreeBody
+from .models.free import FreeState as FreeState
 from .models.gimbal import Gimbal as Gimbal
 from .models.gimbal import GimbalState as GimbalState
+from .models.pivoted import HingedBody as HingedBody
+from .models.pivoted import HingeState as HingeState
+from .models.pivoted import PivotedBody as PivotedBody
 from .models.wheels import WheelBody as WheelBody
 from .models.wheels import WheelState as WheelState
 from .optimization.optimize import optimize as optimize
@@ -32,8 +41,10 @@ from .optimization.problem import Problem as Problem
 from .optimization.train import train as train
 from .report import plot as plot
 from .simulation.controls import Sampled as Sampled
-from .simulation.simulate import Run as Run
+from .simulation.run import Run as Run
+from .simulation.run import Status as Status
 from .simulation.simulate import simulate as simulate
+from .simulation.structure_preserving import StructurePreserving as StructurePreserving
 from .simulation.uncertainty import Uncertainty as Uncertainty
 
 __version__: str

@@ -128,6 +128,11 @@ def matmul(a: Array, b: Array) -> Array:
     return jnp.sum(a[:, :, None] * b[None, :, :], axis=1)
 
 
+def root(square: Array) -> Array:
+    """The square root, taken as 0 with zero derivative where `square` is not positive."""
+    return jnp.where(square <= 0, 0, jnp.sqrt(jnp.where(square <= 0, 1, square)))
+
+
 def unit(vectors: Array) -> Array:
     """`vectors` scaled to length 1 along their last axis."""
     return vectors / jnp.sqrt(jnp.sum(vectors * vectors, axis=-1, keepdims=True))

@@ -105,3 +105,14 @@ def required_torque_about(
 ) -> Vector:
     """The torque [N m] about an accelerating body point: `angular_acceleration_about` inverted."""
     return required_torque(inertia, omega, omega_dot) + cross(com, mass * acceleration)
+
+
+@broadcasting
+def gravity_gradient(inertia: Tensor, position: Vector, mu: Scalar) -> Vector:
+    """The torque [N m] about the mass centre from a planet of gravitational parameter `mu` [m³/s²].
+
+    The body lies at `position` [m] from the planet. It and `inertia` are in body axes.
+    """
+    distance = jnp.sqrt(dot(position, position))
+    up = position / distance
+    return 3 * (mu / distance**2 / distance) * cross(up, angular_momentum(inertia, up))

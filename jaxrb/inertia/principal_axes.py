@@ -29,6 +29,11 @@ class Shape(enum.IntEnum):
     ASYMMETRIC = 3
 
 
+def repeats(gaps: Array, moments: Array) -> Array:
+    """Which `gaps` between `moments` are no more than rounding."""
+    return jnp.abs(gaps) <= _REPEATED * jnp.finfo(gaps.dtype).eps * jnp.max(jnp.abs(moments))
+
+
 @jax.custom_jvp
 def _eigen(tensor: Array) -> tuple[Array, Array]:
     moments, axes = jnp.linalg.eigh(tensor)
@@ -44,7 +49,7 @@ def _eigen_jvp(
     moments, axes = _eigen(*primals)
     change = matmul(axes.T, matmul(tangents[0], axes))
     gaps = moments[None, :] - moments[:, None]
-    repeated = jnp.abs(gaps) <= _REPEATED * jnp.finfo(gaps.dtype).eps * jnp.max(jnp.abs(moments))
+    repeated = repeats(gaps, moments)
     turn = jnp.where(repeated, 0, change / jnp.where(repeated, 1, gaps))
     group = repeated.astype(moments.dtype)
     mean = matvec(group, jnp.diagonal(change)) / jnp.sum(group, axis=1)

@@ -12,6 +12,7 @@ from jaxrb._arrays import (
     matmul,
     matvec,
     outer,
+    root,
     six_entries,
     skew,
     symmetric,
@@ -167,4 +168,4 @@ def radius_of_gyration(inertia: Tensor, mass: Scalar, axis: Vector) -> Scalar:
 
     The axis passes through the point of `inertia`, and is given in its frame.
     """
-    return jnp.sqrt(jnp.maximum(moment_about(inertia, axis) / mass, 0))
+    return root(moment_about(inertia, axis) / mass)

@@ -58,9 +58,15 @@ def check(inertia: Any, *, rtol: float = _RTOL) -> None:
 
 
 def require(
-    inertia: Any, name: str, *, rtol: float, triangle: bool = True, invertible: bool = False
+    inertia: Any,
+    name: str,
+    *,
+    rtol: float,
+    triangle: bool = True,
+    invertible: bool = False,
+    remedy: str = "Check the units, and the order and signs of the products.",
 ) -> None:
-    """`check`, with a choice of conditions and a `name` for the message."""
+    """`check`, with a choice of conditions, and a `name` and a `remedy` for the message."""
     if not is_concrete(inertia):
         return
     tensors = np.asarray(inertia, dtype=float)
@@ -74,7 +80,7 @@ def require(
             raise InputError(f"{name}{member} {fault.format(moments=_moments(tensors[index]))}")
 
     if not np.isfinite(tensors).all():
-        refuse(np.isfinite(tensors).all(axis=(-2, -1)), "holds NaN or infinity.")
+        refuse(np.isfinite(tensors).all(axis=(-2, -1)), f"holds NaN or infinity. {remedy}")
     refuse(_is_symmetric(tensors, rtol), "is not symmetric. Give each product in both places.")
     with np.errstate(all="ignore"):
         entries = _at_unit_trace(tensors)
@@ -88,8 +94,7 @@ def require(
             refuse(
                 sound | ~tensors.any(axis=(-2, -1)),
                 "has the principal moments {moments}, which no body has: none can be negative or "
-                "exceed the sum of the other two. Check the units, and the order and signs of "
-                "the products.",
+                f"exceed the sum of the other two. {remedy}",
             )
 
 

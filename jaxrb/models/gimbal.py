@@ -4,16 +4,20 @@ The outer frame turns by φ about inertial z, the inner frame by θ about the ou
 by ψ about the inner's z: the Euler sequence "313". Gimbal axes are those of the inner frame.
 """
 
-from typing import Literal
+from typing import Any, Literal
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxrb._arrays import dot, matvec
 from jaxrb._types import Scalar, Vector
 from jaxrb.errors import InputError
-from jaxrb.models.base import State, batched
+from jaxrb.kinematics import transport
+from jaxrb.models.base import Batched, State, batched
 from jaxrb.models.checks import CheckedModel, check_sign
+from jaxrb.models.members import over_members
+from jaxrb.rotations import dcm_from_euler
 
 __all__ = ["Gimbal", "GimbalState"]
 
@@ -26,6 +30,22 @@ class GimbalState(State):
     angles: _Pair = batched(2)
     rates: _Pair = batched(2)
     spin: Scalar = batched()
+
+
+class _Motion(Batched):
+    accelerations: _Pair = batched(2)
+    spin_acceleration: Scalar | None = batched()
+
+
+def _frame_rate(state: GimbalState) -> Array:
+    """The inner frame's angular velocity, in gimbal axes."""
+    (p, n), theta = state.rates, state.angles[1]
+    return jnp.stack([n, p * jnp.sin(theta), p * jnp.cos(theta)])
+
+
+def _tilt(state: GimbalState) -> Array:
+    """φ' θ' sin θ, the rate at which tilting lowers the frame's share of the rotor's axial rate."""
+    return state.rates[0] * jnp.sin(state.angles[1]) * state.rates[1]
 
 
 class Gimbal(CheckedModel):
@@ -74,18 +94,78 @@ class Gimbal(CheckedModel):
             a, b = a + self.viscous_friction[0] * p, b + self.viscous_friction[1] * n
         return outer, ix + transverse, a, b
 
+    def _rotor_drag(self, state: GimbalState) -> Any:
+        return 0.0 if self.rotor_friction is None else self.rotor_friction * state.spin
+
     def derivative(self, t: Scalar, state: GimbalState, control: Float[Array, " m"]) -> GimbalState:
         outer, inner, a, b = self._terms(state)
-        axial, theta = self.rotor_inertia[1], state.angles[1]
-        cosine, tilt = jnp.cos(theta), state.rates[0] * state.rates[1] * jnp.sin(theta)
+        axial, cosine, tilt = self.rotor_inertia[1], jnp.cos(state.angles[1]), _tilt(state)
         if self.spin == "held":
             p_dot = (control[0] - a + axial * tilt * cosine) / (outer + axial * cosine**2)
             spin_dot = jnp.zeros_like(p_dot)
         else:
-            torque = control[2] if self.spin == "driven" else 0.0
-            if self.rotor_friction is not None:
-                torque = torque - self.rotor_friction * state.spin
+            torque = (control[2] if self.spin == "driven" else 0.0) - self._rotor_drag(state)
             p_dot = (control[0] - a - torque * cosine) / outer
             spin_dot = torque * (1 / axial) - p_dot * cosine + tilt
         n_dot = (control[1] - b) * (1 / inner)
         return GimbalState(state.rates, jnp.stack([p_dot, n_dot]), spin_dot)
+
+    def motor_torques(
+        self, state: GimbalState, accelerations: Any, spin_acceleration: Any = None
+    ) -> Vector:
+        """The torques [N m] of the φ, θ and rotor motors that give the `accelerations` (φ'', θ'').
+
+        Without a `spin_acceleration` ψ'', a "free" rotor coasts and any other keeps its spin.
+        """
+        motion = _Motion(accelerations, spin_acceleration)
+        return over_members(Gimbal._motor_torques, self, state, motion)
+
+    def rotor_torque(
+        self, state: GimbalState, accelerations: Any, spin_acceleration: Any = None
+    ) -> Vector:
+        """The net torque [N m] on the rotor, in gimbal axes, for a motion as in `motor_torques`."""
+        motion = _Motion(accelerations, spin_acceleration)
+        return over_members(Gimbal._rotor_torque, self, state, motion)
+
+    def energy(self, state: GimbalState) -> Scalar:
+        """The kinetic energy [J] of frames and rotor."""
+        return over_members(Gimbal._energy, self, state)
+
+    def angular_momentum(self, state: GimbalState) -> Vector:
+        """The momentum [N m s] in inertial axes, if z is a principal axis of the outer frame."""
+        return over_members(Gimbal._angular_momentum, self, state)
+
+    def _axial_torque(self, state: GimbalState, motion: _Motion) -> Array:
+        """Is r', the torque on the rotor about its own axis."""
+        if motion.spin_acceleration is None and self.spin == "free":
+            return jnp.zeros_like(state.spin) - self._rotor_drag(state)
+        spin_dot = 0.0 if motion.spin_acceleration is None else motion.spin_acceleration
+        carried = motion.accelerations[0] * jnp.cos(state.angles[1]) - _tilt(state)
+        return self.rotor_inertia[1] * (spin_dot + carried)
+
+    def _motor_torques(self, state: GimbalState, motion: _Motion) -> Array:
+        outer, inner, a, b = self._terms(state)
+        (p_dot, n_dot), axial = motion.accelerations, self._axial_torque(state, motion)
+        about_z = outer * p_dot + axial * jnp.cos(state.angles[1]) + a
+        return jnp.stack([about_z, inner * n_dot + b, axial + self._rotor_drag(state)])
+
+    def _rotor_momentum(self, state: GimbalState) -> Array:
+        (transverse, axial), (x, y, z) = self.rotor_inertia, _frame_rate(state)
+        return jnp.stack([transverse * x, transverse * y, axial * (z + state.spin)])
+
+    def _rotor_torque(self, state: GimbalState, motion: _Motion) -> Array:
+        frame, (p_dot, n_dot) = _frame_rate(state), motion.accelerations
+        y_dot = p_dot * jnp.sin(state.angles[1]) + frame[0] * frame[2]
+        transverse, axial = self.rotor_inertia[0], self._axial_torque(state, motion)
+        change = jnp.stack([transverse * n_dot, transverse * y_dot, axial])
+        return transport(self._rotor_momentum(state), change, frame)
+
+    def _energy(self, state: GimbalState) -> Array:
+        frame, rotor = _frame_rate(state), self._rotor_momentum(state)
+        inside = dot(frame, self.inner_inertia * frame + rotor) + rotor[2] * state.spin
+        return (self.outer_inertia * state.rates[0] ** 2 + inside) / 2
+
+    def _angular_momentum(self, state: GimbalState) -> Array:
+        inside = self.inner_inertia * _frame_rate(state) + self._rotor_momentum(state)
+        dcm = dcm_from_euler([*state.angles, 0], "313")
+        return matvec(dcm.T, inside).at[2].add(self.outer_inertia * state.rates[0])

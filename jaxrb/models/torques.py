@@ -13,8 +13,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxrb._arrays import cross, dot, matvec
+from jaxrb._arrays import cross, dot, root
 from jaxrb._types import Scalar, Tensor, Vector
+from jaxrb.dynamics import gravity_gradient
 from jaxrb.errors import InputError
 from jaxrb.models.base import Batched, batched
 from jaxrb.models.checks import check_finite, check_sign
@@ -81,8 +82,7 @@ class QuadraticDrag(Torque):
         check_sign(self, "coefficients", zero=True)
 
     def __call__(self, t: Scalar, state: Any, inertia: Tensor) -> Vector:
-        square = dot(state.omega, state.omega)
-        speed = jnp.where(square == 0, 0, jnp.sqrt(jnp.where(square == 0, 1, square)))
+        speed = root(dot(state.omega, state.omega))
         return -self.coefficients * speed * state.omega
 
 
@@ -112,7 +112,7 @@ class GravityGradient(Torque):
     def __call__(self, t: Scalar, state: Any, inertia: Tensor) -> Vector:
         angle = self.mean_motion * t
         up = to_body(state.quaternion, [jnp.cos(angle), jnp.sin(angle), 0])
-        return 3 * self.mean_motion**2 * cross(up, matvec(inertia, up))
+        return gravity_gradient(inertia, up, self.mean_motion**2)
 
 
 def as_loads(loads: Any) -> tuple[Callable[..., Array], ...]:

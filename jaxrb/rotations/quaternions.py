@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array
 from scipy.spatial.transform import Rotation
 
-from jaxrb._arrays import broadcasting, cross, diagonal, dot, outer, skew, trace, unit
+from jaxrb._arrays import broadcasting, cross, diagonal, dot, outer, root, skew, trace, unit
 from jaxrb._types import Matrix, Quaternion, Scalar, Vector
 
 # Below this squared size, four terms of a series are exact in float64.
@@ -54,8 +54,7 @@ def to_body(quaternion: Quaternion, vector: Vector) -> Vector:
 def angle_between(first: Quaternion, second: Quaternion) -> Scalar:
     """The least angle [rad] that turns one attitude into the other, with zero gradient at 0."""
     turn = rotvec_from_quaternion(multiply(conjugate(first), second))
-    square = dot(turn, turn)
-    return jnp.where(square == 0, 0, jnp.sqrt(jnp.where(square == 0, 1, square)))
+    return root(dot(turn, turn))
 
 
 @broadcasting

@@ -1,0 +1,43 @@
+"""Triangle meshes from files, read by trimesh."""
+
+import os
+from pathlib import Path
+from typing import Literal
+
+import numpy as np
+
+from jaxrb.errors import InputError
+from jaxrb.files.text import check_file
+
+__all__ = ["read_mesh"]
+
+_METRES = {"m": 1.0, "cm": 0.01, "mm": 0.001, "in": 0.0254}
+_SIZE_LIMIT = 2**30
+
+
+def read_mesh(
+    path: str | os.PathLike[str], *, unit: Literal["m", "cm", "mm", "in"]
+) -> tuple[np.ndarray, np.ndarray]:
+    """The vertices [m] and faces of an STL, OBJ, PLY, OFF or GLB file, for `inertia.mesh`.
+
+    Most mesh formats record no `unit`, and inertia goes with its fifth power, so it must be stated.
+    Vertices that the file repeats are merged.
+    """
+    if unit not in _METRES:
+        raise InputError(f"unit={unit!r} is unknown. Choose among {', '.join(_METRES)}.")
+    path = Path(path)
+    check_file(path, _SIZE_LIMIT, "Simplify the mesh first.")
+    try:
+        import trimesh
+    except ImportError:
+        raise InputError("Reading meshes needs trimesh: pip install 'jaxrb[mesh]'.") from None
+    try:
+        loaded = trimesh.load_scene(path, process=False, skip_materials=True).to_mesh()
+    except Exception as error:  # Each of trimesh's parsers fails in its own way.
+        raise InputError(
+            f"{path} could not be read as a mesh ({error}). Export it as STL."
+        ) from error
+    if not len(loaded.faces):
+        raise InputError(f"{path} holds no triangles. Export the solid as STL.")
+    vertices, merged = np.unique(np.asarray(loaded.vertices), axis=0, return_inverse=True)
+    return vertices * _METRES[unit], merged.ravel()[loaded.faces]

@@ -1,0 +1,80 @@
+"""The free body, whose mass centre moves as well."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+from jaxtyping import Array, Float
+
+from jaxrb import dynamics
+from jaxrb._arrays import dot
+from jaxrb._types import Scalar, Tensor, Vector
+from jaxrb.kinematics import quaternion_rate
+from jaxrb.models.base import batched
+from jaxrb.models.body import AttitudeState
+from jaxrb.models.checks import CheckedModel, check_inertia, check_sign
+from jaxrb.models.members import over_members
+from jaxrb.models.torques import add_loads, as_loads
+from jaxrb.rotations import to_inertial
+
+__all__ = ["FreeBody", "FreeState"]
+
+
+class FreeState(AttitudeState):
+    """A `BodyState` with the mass centre's inertial `position` [m] and `velocity` [m/s]."""
+
+    position: Vector = batched(3, default=None)
+    velocity: Vector = batched(3, default=None)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._fill(position=(0, 0, 0), velocity=(0, 0, 0))
+
+
+class FreeBody(CheckedModel):
+    """A `RigidBody` of `mass` [kg] that moves under forces and any uniform `gravity` [m/s²].
+
+    The six controls are a torque [N m] and then a force [N] at the mass centre, both in body axes.
+    `gravity` is in inertial axes, and so are `forces`: functions `(t, state) -> force` that act at
+    the mass centre.
+    """
+
+    inertia: Tensor = batched(3, 3)
+    mass: Scalar = batched()
+    gravity: Vector | None = batched(3, default=None)
+    torques: tuple[Callable[..., Any], ...] = eqx.field(converter=as_loads, default=())
+    forces: tuple[Callable[..., Any], ...] = eqx.field(converter=as_loads, default=())
+
+    state_type = FreeState
+
+    def _check_parameters(self) -> None:
+        check_inertia(self)
+        check_sign(self, "mass", zero=False)
+
+    @property
+    def control_size(self) -> int:
+        return 6
+
+    def derivative(self, t: Scalar, state: FreeState, control: Float[Array, " 6"]) -> FreeState:
+        torque = add_loads(control[:3], self.torques, t, state, self.inertia)
+        thrust = to_inertial(state.quaternion, control[3:])
+        acceleration = add_loads(thrust, self.forces, t, state, self.inertia) * (1 / self.mass)
+        return FreeState(
+            quaternion_rate(state.quaternion, state.omega),
+            dynamics.angular_acceleration(self.inertia, state.omega, torque),
+            state.velocity,
+            acceleration if self.gravity is None else acceleration + self.gravity,
+        )
+
+    def energy(self, state: FreeState) -> Scalar:
+        """The kinetic energy [J], plus the potential of `gravity`, which is 0 at the origin."""
+        return over_members(FreeBody._energy, self, state)
+
+    def angular_momentum(self, state: FreeState) -> Vector:
+        """The angular momentum [N m s] about the mass centre, in inertial axes."""
+        return to_inertial(state.quaternion, dynamics.angular_momentum(self.inertia, state.omega))
+
+    def _energy(self, state: FreeState) -> Array:
+        fallen = 0.0 if self.gravity is None else dot(self.gravity, state.position)
+        translation = self.mass * (dot(state.velocity, state.velocity) / 2 - fallen)
+        return dynamics.kinetic_energy(self.inertia, state.omega) + translation

@@ -1,0 +1,27 @@
+"""Batch axes for a model's methods, which are written for one member."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxrb.models.base import batch_shape, member_ranks
+
+
+def over_members(function: Callable[..., Array], *trees: Any) -> Array:
+    """`function(*trees)` for each member of the batch that their `batched` fields broadcast to."""
+    batch = batch_shape(trees)
+    leaves, structure = jax.tree.flatten(trees)
+    mapped = {
+        index: jnp.broadcast_to(leaf, batch + leaf.shape[leaf.ndim - rank :])
+        for index, (leaf, rank) in enumerate(zip(leaves, member_ranks(trees), strict=True))
+        if rank is not None
+    }
+
+    def call(member: dict[int, Array]) -> Array:
+        return function(*structure.unflatten(member.get(*pair) for pair in enumerate(leaves)))
+
+    return functools.reduce(lambda inner, _: jax.vmap(inner), batch, call)(mapped)
