@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+from collections.abc import Iterable
 from typing import Any
 
 import equinox as eqx
@@ -14,7 +15,7 @@ from jaxrb.errors import InputError
 _MEMBER_SHAPE = "jaxrb_member_shape"
 
 
-def _as_real(value: Any) -> Any:
+def as_real(value: Any) -> Any:
     """An array of floats. Host values stay in NumPy, so float64 survives any JAX setting."""
     if value is None:
         return None
@@ -36,7 +37,7 @@ def batched(*shape: int | None, default: Any = dataclasses.MISSING) -> Any:
     `batched()` is a scalar, `batched(3, 3)` a tensor and `batched(None, 3)` any number of vectors.
     Array fields that are not declared this way are shared, whole, by all members of a batch.
     """
-    return eqx.field(converter=_as_real, metadata={_MEMBER_SHAPE: shape}, default=default)
+    return eqx.field(converter=as_real, metadata={_MEMBER_SHAPE: shape}, default=default)
 
 
 class Batched(eqx.Module):
@@ -108,20 +109,24 @@ def member_ranks(tree: PyTree) -> list[int | None]:
     return ranks
 
 
-def batch_shape(tree: PyTree) -> tuple[int, ...]:
-    """The broadcast shape of the batch axes in `tree`."""
-    shapes = {
-        jax.tree_util.keystr(path): leaf.shape[: leaf.ndim - rank]
-        for (path, leaf), rank in zip(
-            jax.tree.leaves_with_path(tree), member_ranks(tree), strict=True
-        )
-        if rank is not None and np.ndim(leaf) > rank
-    }
+def broadcast_batches(named: Iterable[tuple[str, tuple[int, ...]]]) -> tuple[int, ...]:
+    """The shape that these batch shapes broadcast to."""
+    batches = dict.fromkeys((name, shape) for name, shape in named if shape)
     try:
-        return np.broadcast_shapes(*shapes.values())
+        return np.broadcast_shapes(*(shape for _, shape in batches)) if batches else ()
     except ValueError:
-        found = ", ".join(f"{name.rsplit('.')[-1]} {shape}" for name, shape in shapes.items())
+        found = ", ".join(f"{shape} in {name}" for name, shape in batches)
         raise InputError(
             f"These batch axes do not broadcast: {found}. Give them one length, or insert axes "
             "of length 1 to run every combination."
         ) from None
+
+
+def batch_shape(tree: PyTree) -> tuple[int, ...]:
+    """The broadcast shape of the batch axes in `tree`."""
+    leaves = zip(jax.tree.leaves_with_path(tree), member_ranks(tree), strict=True)
+    return broadcast_batches(
+        (jax.tree_util.keystr(path).rsplit(".")[-1], leaf.shape[: leaf.ndim - rank])
+        for (path, leaf), rank in leaves
+        if rank is not None
+    )

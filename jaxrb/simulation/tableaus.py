@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
+import jax
 from jaxtyping import Array
 from scipy.integrate import DOP853 as _PublishedDop853
 
@@ -53,3 +54,33 @@ def stage_slopes(tableau: Tableau, rate: Rate, t: Any, y: Array, h: Any) -> list
 def step(tableau: Tableau, rate: Rate, t: Any, y: Array, h: Any) -> Array:
     """Advance `y' = rate(t, y)` by one step of length `h`."""
     return y + h * combine(tableau.b, stage_slopes(tableau, rate, t, y, h))
+
+
+def step_pullback(
+    tableau: Tableau,
+    rate: Rate,
+    rate_pullback: Callable[[Any, Array, Array], tuple[Any, Array]],
+    t: Any,
+    y: Array,
+    h: Any,
+    weight: Array,
+) -> tuple[Any, Array]:
+    """The gradient of `weight · step(...)` by the rate's parameters, and by `y`.
+
+    `rate_pullback(t, y, w)` gives those two gradients of `w · rate(t, y)`. Written stage by stage,
+    this discrete adjoint keeps only the stages' states, where autodiff would keep every product.
+    """
+    stages = []
+
+    def recorded(t: Any, y: Array) -> Array:
+        stages.append((t, y))
+        return rate(t, y)
+
+    stage_slopes(tableau, recorded, t, y, h)
+    by_parameters, by_stage = [], [weight]
+    for i in reversed(range(len(stages))):
+        uses = [tableau.b[i], *(a[i] for a in tableau.a[:i:-1])]
+        parameters, state = rate_pullback(*stages[i], h * combine(uses, by_stage))
+        by_parameters.append(parameters)
+        by_stage.append(state)
+    return jax.tree.map(lambda *x: sum(x[1:], x[0]), *by_parameters), sum(by_stage[1:], weight)

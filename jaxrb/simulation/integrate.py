@@ -1,0 +1,246 @@
+"""The compiled part of `simulate`: from a batch of inputs to states at the requested times."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, PyTree
+
+from jaxrb.errors import InputError
+from jaxrb.simulation import derivatives
+from jaxrb.simulation.blocks import Layout, as_one_kernel, map_blocks, map_devices, members_last
+from jaxrb.simulation.controls import Sampled, Timeline, timeline
+from jaxrb.simulation.equations import Equations
+from jaxrb.simulation.run import Status
+from jaxrb.simulation.stepping import Interval, Members, Policy, Stepper
+
+# Where the equations depend on time, nothing in the state warns of what is coming.
+_LEAST_STEPS_IF_TIME_DEPENDENT = 100
+
+
+class Skeleton(NamedTuple):
+    """A pytree less its arrays. Slots that hold None are filled from a list."""
+
+    structure: Any
+    slots: tuple[Any, ...]
+
+    def fill(self, arrays: Sequence[Array]) -> PyTree:
+        values = iter(arrays)
+        return self.structure.unflatten([next(values) if s is None else s for s in self.slots])
+
+
+class Inputs(NamedTuple):
+    """The arrays of a run. All times count from `origin`."""
+
+    system: Sequence[Array]  # of the model, and of the control unless it is sampled
+    state: Sequence[Array]
+    samples: Sequence[Array]  # times and values, or nothing
+    ts: Array
+    jumps: Array | None
+    origin: Array
+    dt: Array | None
+    policy: Policy
+
+
+class Recipe(NamedTuple):
+    """All that fixes the compiled program, besides the shapes of the inputs."""
+
+    system: Skeleton
+    system_ranks: tuple[int | None, ...]
+    state: Any
+    state_ranks: tuple[int | None, ...]
+    interpolation: Any
+    solver: Any
+    batch: tuple[int, ...]
+    dtype: Any
+    layout: Layout
+    devices: tuple[Any, ...]
+
+
+class _Data(NamedTuple):
+    """The arrays that a member may have to itself."""
+
+    system: Sequence[Array]
+    samples: Sequence[Array]
+    timeline: Timeline
+    y: Array
+    in_order: Array
+
+
+class _Piece(NamedTuple):
+    """One interval's times, and the sampled control on it."""
+
+    begin: Array
+    end: Array
+    value: Array | None
+    slope: Array | None
+
+
+def _unpack(y: Array, shapes: Sequence[tuple[int, ...]]) -> list[Array]:
+    """The leaves of the states whose entries lie along the last axis of `y`."""
+    parts = jnp.split(y, np.cumsum([math.prod(shape) for shape in shapes])[:-1], axis=-1)
+    return [part.reshape(y.shape[:-1] + shape) for part, shape in zip(parts, shapes, strict=True)]
+
+
+def _member_shape(leaf: Array, rank: int | None) -> tuple[int, ...]:
+    return leaf.shape if rank is None else leaf.shape[leaf.ndim - rank :]
+
+
+class _Integration:
+    """One traced run. Members that have their own copy of a leaf get it on the last axis."""
+
+    def __init__(self, recipe: Recipe, inputs: Inputs) -> None:
+        self.recipe, self.inputs = recipe, inputs
+        self.shapes = list(map(_member_shape, inputs.state, recipe.state_ranks))
+        count = math.prod(recipe.batch)
+
+        def flat(leaf: Array, rank: int | None) -> Array:
+            shape = _member_shape(leaf, rank)
+            return jnp.broadcast_to(leaf, recipe.batch + shape).reshape(count, *shape)
+
+        state = map(flat, inputs.state, recipe.state_ranks)
+        y = jnp.concatenate([leaf.reshape(count, leaf.size // count) for leaf in state], axis=1)
+        times = [inputs.ts, *inputs.samples[:1]]
+        in_order = math.prod((jnp.diff(t) >= 0).all(-1) & jnp.isfinite(t).all(-1) for t in times)
+        line = timeline(inputs.ts, inputs.samples[0] if inputs.samples else None, inputs.jumps)
+        data = _Data(inputs.system, inputs.samples, line, y, jnp.asarray(in_order, bool))
+        leaves, self.structure = jax.tree.flatten(data)
+        ranks = [*recipe.system_ranks, *(1, 2)[: len(inputs.samples)]]
+        ranks += [1] * len(jax.tree.leaves(line)) + [None, 0]
+        own = [r is not None and leaf.ndim > r for leaf, r in zip(leaves, ranks, strict=True)]
+        self.members = [
+            flat(x, r) if o else None for x, r, o in zip(leaves, ranks, own, strict=True)
+        ]
+        self.members[-2] = y
+        self.shared = leaves
+        self.axes = self.structure.unflatten([None if x is None else -1 for x in self.members])
+
+    def _data(self, own: Sequence[Array | None]) -> _Data:
+        pairs = zip(own, self.shared, strict=True)
+        return self.structure.unflatten([shared if x is None else x for x, shared in pairs])
+
+    def _pieces(self, data: _Data, intervals: int | None = None) -> _Piece:
+        """The first `intervals` pieces, or all: intervals on the first axis, members on the last."""
+
+        def one_member(samples: Sequence[Array], line: Timeline) -> _Piece:
+            begin, end = line.knots[:-1][:intervals], line.knots[1:][:intervals]
+            if line.pieces is None or not samples:
+                return _Piece(begin, end, None, None)
+            profile = Sampled(samples[0], samples[1], self.recipe.interpolation)
+            return _Piece(begin, end, *profile.line(line.pieces[:intervals], begin))
+
+        axes = (self.axes.samples, self.axes.timeline)
+        return jax.vmap(one_member, axes, -1, axis_size=data.y.shape[-1])(
+            data.samples, data.timeline
+        )
+
+    def _rate(self, arrays: Sequence[Array], piece: _Piece, s: Array, y: Array) -> Array:
+        model, control = self.recipe.system.fill(arrays)
+        state = self.recipe.state.unflatten(_unpack(y, self.shapes))
+        # Keep time just inside the interval, so that a jump at its edge is read from this side.
+        begin, end = self.inputs.origin + piece.begin, self.inputs.origin + piece.end
+        margin = 2 * jnp.finfo(y.dtype).eps * (abs(self.inputs.origin) + abs(piece.end))
+        margin = jnp.minimum(margin, (end - begin) / 2)
+        t = begin + s
+        t += lax.stop_gradient(jnp.clip(t, begin + margin, end - margin) - t)
+        if piece.value is None:
+            u = jnp.asarray(control(t, state), y.dtype)
+        else:
+            u = piece.value if piece.slope is None else piece.value + s * piece.slope
+        if u.shape != (model.control_size,):
+            raise InputError(
+                f"The control has shape {u.shape} for one member, but {type(model).__name__} takes "
+                f"{model.control_size} controls. A control function sees one member at a time."
+            )
+        rates, structure = jax.tree.flatten(model.derivative(t, state, u))
+        if structure != self.recipe.state or list(map(jnp.shape, rates)) != self.shapes:
+            raise InputError(
+                f"{type(model).__name__}.derivative returned {structure} with shapes "
+                f"{list(map(jnp.shape, rates))}. Return the structure of the state, "
+                f"{self.recipe.state}, with shapes {self.shapes}."
+            )
+        return jnp.concatenate([jnp.ravel(rate).astype(y.dtype) for rate in rates])
+
+    def _interval(self, data: _Data, piece: _Piece, taped: int = 0) -> tuple[Stepper, Interval]:
+        recipe, policy = self.recipe, self.inputs.policy
+        parameters, structure = jax.tree.flatten((piece, data.system))
+        axes = [-1] * len(jax.tree.leaves(piece)) + list(self.axes.system)
+
+        def function(parameters: Sequence[Array], s: Array, y: Array) -> Any:
+            piece, arrays = structure.unflatten(parameters)
+            return self._rate(arrays, piece, s, y), [] if recipe.solver is None else arrays
+
+        equations = Equations(function, parameters, axes, data.y)
+        one_kernel = recipe.layout.one_kernel and equations.is_scalar and recipe.solver is None
+        stepper = Stepper(
+            equations,
+            recipe.solver,
+            lambda arrays: recipe.system.fill(arrays)[0],
+            adaptive=self.inputs.dt is None,
+            as_kernel=as_one_kernel if one_kernel else lambda function: function,
+            tape_length=taped,
+        )
+        first, last = data.timeline.knots[0], data.timeline.knots[-1]
+        if equations.uses(0):
+            longest = (last - first) / _LEAST_STEPS_IF_TIME_DEPENDENT
+            capped = jnp.where(jnp.isinf(policy.max_step), longest, policy.max_step)
+            policy = policy._replace(max_step=capped)
+        limits = lax.stop_gradient((last - piece.begin, policy))
+        return stepper, Interval(equations.prepare(parameters), piece.end - piece.begin, *limits)
+
+    def _block(self, block: tuple[Sequence[Array | None], Array]) -> tuple[Array, Array, Array]:
+        own, dt = block
+        data = self._data(own)
+        pieces = self._pieces(data)
+        # The tape is cleared for every interval, and many intervals mean few steps in each.
+        taped = max(16, self.recipe.layout.tape // len(pieces.begin))
+
+        def one_interval(members: Members, piece: _Piece) -> tuple[Members, Array]:
+            stepper, interval = self._interval(data, piece, taped)
+            if self.inputs.dt is not None:
+                steps = jnp.maximum(jnp.ceil(interval.length / self.inputs.dt * (1 - 1e-6)), 1)
+                members = members._replace(dt=lax.stop_gradient(interval.length / steps))
+            members = derivatives.cross(stepper, interval, members)
+            return members, jnp.where((members.status == Status.OK.value)[None], members.y, jnp.nan)
+
+        zero = jnp.zeros(dt.shape, jnp.int32)
+        status = jnp.where(data.in_order, zero, Status.BAD_TIMES.value)
+        members, ys = lax.scan(one_interval, Members(data.y, dt, zero, status), pieces)
+        ys, saves = jnp.concatenate([data.y[None], ys]), data.timeline.saves
+        if saves is not None:
+            ys = jax.vmap(lambda y, i: y[i], (-1, self.axes.timeline.saves), -1)(ys, saves)
+        return ys, members.status, members.steps
+
+    def _share(self, own: Sequence[Array | None], count: int) -> tuple[Array, Array, Array]:
+        data = lax.stop_gradient(self._data(members_last(own)))
+        first = jax.tree.map(lambda x: x[0], self._pieces(data, 1))
+        stepper, interval = self._interval(data, first)
+        dt, bend = lax.stop_gradient(
+            stepper.first_step(interval.coefficients, interval.policy, data.y)
+        )
+        layout = self.recipe.layout
+        size = layout.block if stepper.equations.is_scalar else layout.array_block
+        # Without this, a gradient would keep the coefficients of every interval of every block.
+        many = len(data.timeline.knots) > 2 and count > size
+        block = jax.checkpoint(self._block, prevent_cse=False) if many else self._block
+        return map_blocks(block, (own, dt), jnp.sqrt(bend) * interval.horizon, size)
+
+    def run(self) -> tuple[PyTree, Array, Array]:
+        batch = self.recipe.batch
+        results = map_devices(self._share, self.members, math.prod(batch), self.recipe.devices)
+        ys, status, steps = (x.reshape(batch + x.shape[1:]) for x in results)
+        return _unpack(ys, self.shapes), status, steps
+
+
+def integrate(recipe: Recipe, inputs: Inputs) -> tuple[list[Array], Array, Array]:
+    """The leaves of the states at the requested times, and each member's status and steps."""
+
+    def cast(leaf: Array) -> Array:
+        return leaf.astype(recipe.dtype) if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf
+
+    state = [leaf.astype(recipe.dtype) for leaf in inputs.state]
+    return _Integration(recipe, jax.tree.map(cast, inputs._replace(state=state))).run()

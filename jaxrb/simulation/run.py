@@ -1,0 +1,79 @@
+"""What a simulation returns."""
+
+import enum
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+
+class Status(enum.IntEnum):
+    """How a member's run ended."""
+
+    OK = 0
+    DIVERGED = 1
+    TOO_MANY_STEPS = 2
+    BAD_TIMES = 3
+
+
+_ADVICE = {
+    Status.DIVERGED: "diverged: the state or its rate grew without bound, or became NaN",
+    Status.TOO_MANY_STEPS: (
+        "would need more than max_steps steps: look for runaway rates or a control that "
+        "chatters, or else raise max_steps"
+    ),
+    Status.BAD_TIMES: "had times that are not finite and increasing",
+}
+
+
+class Run(eqx.Module):
+    """The result of `simulate`.
+
+    Attributes:
+        ts: The requested times [s].
+        states: The state at each time. Every field has the shape (*batch, len(ts), ...). A member
+            that failed holds NaN from then on.
+        status: How each member ended, as a `Status`.
+        steps: The number of steps that each member tried.
+    """
+
+    ts: Float[Array | np.ndarray, "... times"]
+    states: Any
+    status: Int[Array, "..."]
+    steps: Int[Array, "..."]
+
+    @property
+    def ok(self) -> Bool[Array, "..."]:
+        """Whether each member reached the last time within its tolerance."""
+        return self.status == Status.OK.value
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """What went wrong with the members that failed, and what to try."""
+        status = np.asarray(self.status)
+        return tuple(
+            f"{count} of {status.size} members {advice}."
+            for kind, advice in _ADVICE.items()
+            if (count := np.count_nonzero(status == kind))
+        )
+
+    def summary(self) -> str:
+        """A few readable lines."""
+        ts, steps = np.asarray(self.ts), np.asarray(self.steps)
+        members = f"{steps.size} members, shaped {steps.shape}," if steps.ndim else "one member"
+        lines = [
+            f"Run of {members} at {ts.shape[-1]} times from {ts.min():.6g} to {ts.max():.6g} s",
+            f"  {np.count_nonzero(self.ok)} ok, in at most {steps.max(initial=0)} steps",
+            *(
+                f"  states{jax.tree_util.keystr(path)}: {leaf.dtype}{list(leaf.shape)}"
+                for path, leaf in jax.tree.leaves_with_path(self.states)
+            ),
+            *(f"  warning: {warning}" for warning in self.warnings),
+        ]
+        return "\n".join(lines)
+
+    def __repr__(self) -> str:
+        concrete = hasattr(self.status, "dtype") and not isinstance(self.status, jax.core.Tracer)
+        return self.summary() if concrete else eqx.tree_pformat(self)
