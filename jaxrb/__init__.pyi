@@ -13,11 +13,12 @@ from .files.logs import read_log as read_log
 from .files.mesh import read_mesh as read_mesh
 from .files.problem import read_problem as read_problem
 from .files.rig import read_rig as read_rig
-from .identification.calibration import Rig as Rig
 from .identification.calibration import calibrate as calibrate
 from .identification.fit import fit_inertia as fit_inertia
 from .identification.log import Log as Log
 from .identification.result import Fit as Fit
+from .identification.rig import Rig as Rig
+from .identification.rig import Throws as Throws
 from .models import torques as torques
 from .models.base import Model as Model
 from .models.base import State as State

@@ -1,0 +1,204 @@
+"""Learns a measuring rig from throws of the rig alone and of bodies bolted to it."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxrb._types import Progress
+from jaxrb.errors import InputError, NoAnswerError
+from jaxrb.identification import arguments
+from jaxrb.identification.bodies import Quantity, assembly, parameter, stack, without_rig
+from jaxrb.identification.checks import doubts
+from jaxrb.identification.estimator import Estimate, Evidence, Rows
+from jaxrb.identification.fit import fit_inertia
+from jaxrb.identification.log import Log
+from jaxrb.identification.motion import Data, Values
+from jaxrb.identification.parameters import Belief
+from jaxrb.identification.result import Window
+from jaxrb.identification.rig import Rig, Throws, parameter_shapes
+from jaxrb.identification.session import Start, Wheels, estimate_agreeing, gather, weightless
+from jaxrb.identification.spread import covariance_of
+from jaxrb.identification.tensors import entries, tensor
+from jaxrb.inertia import check
+
+__all__ = ["calibrate"]
+
+
+def _checked(body: Throws) -> Throws:
+    mass = arguments.positive(body.mass, "A body's mass")
+    if not body.logs:
+        raise InputError(f"The body of {mass:g} kg has no logs. Give it some, or leave it out.")
+    if body.inertia is None:
+        return body
+    inertia = arguments.numbers(body.inertia, "A known inertia")
+    inertia = np.diag(inertia) if inertia.shape == (3,) else inertia
+    if inertia.shape != (3, 3):
+        raise InputError(f"Give a known inertia as 3 moments or as 3×3, not {body.inertia!r}.")
+    check(inertia, rtol=1e-3)
+    return Throws(body.logs, mass, inertia, arguments.positive(body.inertia_rtol, "inertia_rtol"))
+
+
+def _alone(values: Values, index: Values, bodies: Sequence[Throws], number: int) -> Quantity:
+    total, rig = assembly(values, index, number), assembly(values, index, 0)
+    return without_rig(total, rig, bodies[0].mass, bodies[number].mass)
+
+
+def _known_body(bodies: Sequence[Throws], number: int) -> Evidence:
+    known = bodies[number]
+    moments = np.diag(known.inertia)
+    errors = known.inertia_rtol * np.sqrt(entries(np.outer(moments, moments)))
+
+    def rows(data: Data, values: Values, index: Values, readings: np.ndarray) -> Rows:
+        value, jacobian = _alone(values, index, bodies, number)
+        miss = value[:6] - entries(known.inertia)
+        return Rows(miss / errors, jacobian[:6] / errors[:, None], np.full(6, -1))
+
+    return rows
+
+
+def _belief(start: Start, bodies: Sequence[Throws], wheels: Wheels, logs: int) -> Belief:
+    gains = start.solutions[:, 6]
+    if (gains <= 0).any():
+        raise NoAnswerError(
+            "The throws do not show the wheel turning the body as its stated axis says. Check the "
+            "sign of the axis, and that the wheel changes speed during each flight."
+        )
+    unit = 1.0
+    if not wheels.known.any():
+        number = next(n for n, body in enumerate(bodies) if body.inertia is not None)
+        added = 3 / gains[number] - 3 / gains[0]
+        if added <= 0:
+            raise NoAnswerError(
+                "The rig turns more easily with the known body than without it. Check which logs "
+                "belong to the rig alone."
+            )
+        unit = np.trace(bodies[number].inertia) / added
+    return start.sensor(wheels, unit, calibrating=True) + start.bodies(logs, unit)
+
+
+def _scatter(
+    rig: Rig,
+    estimate: Estimate,
+    bodies: Sequence[Throws],
+    logs: Sequence[Log],
+    progress: Progress | None,
+) -> float:
+    """The spread of single throws of a body, beyond what each throw's own fit accounts for."""
+    exact = dataclasses.replace(rig, covariance=0 * rig.covariance)
+    stretches = [stretch for stretch in estimate.data.stretches if stretch.body]
+    seen: dict[int, list[np.ndarray]] = {}
+    for done, stretch in enumerate(stretches):
+        if progress:
+            progress("comparing single throws", done / len(stretches))
+        try:
+            fit = fit_inertia(
+                logs[stretch.log],
+                windows=[(stretch.start, stretch.end)],
+                rig=exact,
+                mass=bodies[stretch.body].mass,
+            )
+        except NoAnswerError:
+            continue
+        deviations = np.diff(fit.principal_moments_interval)[:, 0] / 4
+        seen.setdefault(stretch.body, []).append(np.array([fit.principal_moments, deviations]))
+    misses, own = [], []
+    for moments, deviations in (np.swapaxes(fits, 0, 1) for fits in seen.values() if len(fits) > 1):
+        mean, count = moments.mean(0, keepdims=True), len(moments)
+        misses.extend(np.ravel(moments / mean - 1) * np.sqrt(count / (count - 1)))
+        own.extend(np.ravel(deviations / mean))
+    if not misses:
+        return 0.0
+    trials = np.linspace(0, np.abs(misses).max(), 200)
+    variances = trials[:, None] ** 2 + np.square(own)[None]
+    return float(
+        trials[np.argmin(np.sum(np.square(misses)[None] / variances + np.log(variances), axis=1))]
+    )
+
+
+def calibrate(
+    alone: Throws,
+    bodies: Sequence[Throws],
+    *,
+    wheel_axes: Any = None,
+    wheel_inertia: Any = None,
+    columns: Mapping[str, Any] | None = None,
+    progress: Progress | None = None,
+) -> Rig:
+    """Learn a rig's inertia, mass centre, wheels and sensor errors in one fit to all its throws.
+
+    Args:
+        alone: Throws of the rig by itself, and its mass. Logs need a gyro, an accelerometer and
+            the speed of at least one wheel.
+        bodies: Throws of the rig on other bodies. One of known inertia sets the scale, unless
+            `wheel_inertia` does. The rest help to pin down the sensor's errors.
+        wheel_axes: As for `fit_inertia`.
+        wheel_inertia: As for `fit_inertia`.
+        columns: Keywords of `read_log`, kept for reading later logs of this rig.
+        progress: Called as `progress(stage, fraction_done)`.
+    """
+    bodies = [_checked(body) for body in (alone._replace(inertia=None), *bodies)]
+    logs = arguments.as_logs([log for body in bodies for log in body.logs], None)
+    arguments.require_rig_signals(logs)
+    wheels = arguments.as_wheels(logs, wheel_axes, wheel_inertia)
+    known = [number for number, body in enumerate(bodies) if body.inertia is not None]
+    if not known and not wheels.known.any():
+        raise InputError("Nothing sets the scale. Give the inertia of one body, or of the wheel.")
+
+    warnings = [text for log in logs for text in arguments.log_warnings(log)]
+    owner = [number for number, body in enumerate(bodies) for _ in body.logs]
+    found = gather(logs, [None] * len(logs), wheels, warnings, progress)
+    stretches = [s._replace(body=owner[s.log]) for s in found if weightless(s, logs)]
+    for number, body in enumerate(bodies):
+        if all(stretch.body != number for stretch in stretches):
+            raise NoAnswerError(
+                f"No log of the {'body' if number else 'rig'} of {body.mass:g} kg holds a free "
+                "flight. Throw it again, and check that the accelerometer includes gravity."
+            )
+    estimate, _ = estimate_agreeing(
+        stretches,
+        logs,
+        wheels,
+        lambda start: _belief(start, bodies, wheels, len(logs)),
+        [_known_body(bodies, number) for number in known],
+        warnings,
+        progress,
+    )
+    ok = doubts(estimate, logs, warnings)
+
+    values, index = estimate.values, estimate.belief.index
+    shapes = parameter_shapes(len(wheels.axes))
+    sensor = [parameter(values, index, name) for name in shapes if name in values]
+    learnt = stack(assembly(values, index), *sensor)
+    layout = Belief({name: np.zeros(shape) for name, shape in shapes.items()}, np.zeros((0, 0)))
+    reports = []
+    for number, body in list(enumerate(bodies))[1:]:
+        value = _alone(values, index, bodies, number).value
+        inertia = tensor(value[:6])
+        reports.append(
+            {
+                "mass": body.mass,
+                "known": number in known,
+                "inertia": inertia.tolist(),
+                "com": value[6:].tolist(),
+            }
+        )
+        if number in known and (
+            miss := np.linalg.norm(inertia - body.inertia) / np.linalg.norm(body.inertia)
+        ) > max(0.03, 4 * body.inertia_rtol):
+            ok = False
+            warnings.append(
+                f"The throws of the {body.mass:g} kg body miss its stated inertia by {miss:.0%}. "
+                "Check the masses, and that the inertia is in sensor axes and in kg m²."
+            )
+    rig = Rig(
+        mass=bodies[0].mass,
+        parameters=layout.split(learnt.value),
+        covariance=covariance_of(estimate, learnt.jacobian),
+        columns=dict(columns or {}),
+        bodies=tuple(reports),
+        windows=tuple(Window(logs[s.log].name, s.start, s.end) for s in estimate.data.stretches),
+        warnings=tuple(warnings),
+    )
+    return dataclasses.replace(rig, ok=ok, scatter=_scatter(rig, estimate, bodies, logs, progress))

@@ -1,0 +1,91 @@
+"""How well an estimate explains its windows."""
+
+import dataclasses
+from collections.abc import Sequence
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxrb.identification.estimator import Estimate
+from jaxrb.identification.log import Log
+from jaxrb.identification.motion import apply
+from jaxrb.identification.noise import Covariance
+
+_RESTART_TURN = 8 * np.pi  # rad
+_ODD = 5.0  # times the usual miss
+_SPAN_TURN = 0.5  # rad
+_DOUBTFUL, _HOPELESS = 0.2, 0.4  # the unexplained share of the changes of rate
+
+
+def fitted_readings(estimate: Estimate) -> Float[np.ndarray, "n 3"]:
+    """The gyro readings of the fitted model with no random torque, restarted every four turns."""
+    data, old = estimate.data, estimate.noise
+    turned = np.cumsum(np.linalg.norm(estimate.readings[:-1, :3], axis=1) * data.track.steps)
+    turned -= turned[np.searchsorted(data.window, data.window[:-1])]
+    restart = np.diff(turned // _RESTART_TURN, prepend=0) > 0
+    levels = old.noise.levels.copy()
+    levels[:, :3] = levels[:, :3].mean(axis=1, keepdims=True)
+    step = np.median(data.track.steps[data.track.steps > 0])
+    levels[:, -1] = levels[:, 0] - np.log(step)
+    noise = dataclasses.replace(
+        old.noise, levels=levels, torque_excess=np.where(restart, 1e8, 1e-12)
+    )
+    exact = Covariance(data, old.model, estimate.values, noise)
+    errors, _ = exact.disturbances(exact.whiten(estimate.misfit.ravel()))
+    return data.track.omega - errors[:, :3]
+
+
+def _window_rms(estimate: Estimate, values: np.ndarray) -> np.ndarray:
+    window = estimate.data.window
+    return np.sqrt(np.bincount(window, np.sum(values**2, axis=1)) / np.bincount(window))
+
+
+def disagreeing(estimate: Estimate) -> dict[int, float]:
+    """The windows that the fit misses far more than others of their body, and by what factor."""
+    data = estimate.data
+    miss = _window_rms(estimate, data.track.omega - fitted_readings(estimate))
+    noise = _window_rms(estimate, data.track.omega - estimate.readings[:, :3])
+    share = miss / _window_rms(estimate, data.track.omega)
+    bodies = np.array([stretch.body for stretch in data.stretches])
+    ratios = np.ones_like(miss)
+    for body in np.unique(bodies):
+        own = bodies == body
+        # Noise sets the miss of slow windows, and flaws of the model set that of fast ones.
+        ratios[own] = np.minimum(
+            *(x[own] / np.quantile(x[own], 0.5, method="lower") for x in (miss, share))
+        )
+    odd = (ratios > _ODD) & (miss > 2 * noise) & (share > 1e-3)
+    return {int(window): float(ratios[window]) for window in np.flatnonzero(odd)}
+
+
+def unexplained_share(estimate: Estimate) -> Float[np.ndarray, " windows"]:
+    """For each window, the rms of the torque that the model lacks, over that of all that acts."""
+    data, covariance = estimate.data, estimate.noise
+    _, multipliers = covariance.disturbances(covariance.whiten(estimate.misfit.ravel()))
+    random = apply(covariance.torque, multipliers)
+    rates, steps = estimate.readings[:, :3], data.track.steps
+    speed = np.linalg.norm(rates[:-1], axis=1)
+    # Sums over short spans keep vibration, which averages out, from counting as torque.
+    turned = np.cumsum(speed * steps) // _SPAN_TURN
+    starts = np.flatnonzero(np.diff(turned, prepend=-1) + np.diff(data.window[:-1], prepend=0) > 0)
+    starts = np.union1d(starts, np.arange(0, len(steps), max(4, len(steps) // 20)))
+    change = np.diff(rates, axis=0) * (steps > 0)[:, None]
+    terms = (random, np.c_[change, 0.1 * speed**2 * steps])
+    lacking, acting = (
+        np.bincount(data.window[starts], np.sum(np.add.reduceat(term, starts) ** 2, axis=1))
+        for term in terms
+    )
+    return np.sqrt(lacking / np.maximum(acting, 1e-300))
+
+
+def doubts(estimate: Estimate, logs: Sequence[Log], warnings: list[str]) -> bool:
+    """Add a warning for each reason to doubt `estimate`, and return whether it can be trusted."""
+    shares = unexplained_share(estimate)
+    for stretch, share in zip(estimate.data.stretches, shares, strict=True):
+        if share > _DOUBTFUL:
+            warnings.append(
+                f"{logs[stretch.log].name}: from {stretch.start:.2f} to {stretch.end:.2f} s, torques "
+                f"that are not in the model cause {min(share, 1):.0%} of the changes of rate. Keep "
+                "releases and catches out of windows, and check the gyro's unit and axes."
+            )
+    return bool(np.median(shares) < _HOPELESS)

@@ -1,0 +1,155 @@
+"""The likeliest parameters and motion, by Gauss-Newton steps on all nodes at once.
+
+Every node's true rate is an unknown, so a long tumble converges as readily as a short one.
+"""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+from scipy import linalg
+
+from jaxrb._types import Progress
+from jaxrb.identification.motion import Data, Values, linearise
+from jaxrb.identification.noise import Covariance, Noise
+from jaxrb.identification.parameters import Belief, E
+from jaxrb.identification.tensors import clip_to_physical, shift_to_physical, tensor
+
+_LEARNING_STEPS, _MOST_STEPS = 20, 30
+_SETTLED = 0.1  # standard deviations
+_SCEPTICISM = E("SCEP", 2.0)  # an optional effect must show this many times more than noise would
+
+
+class Rows(NamedTuple):
+    """Whitened residuals, their derivatives, and the window of each (-1 for none)."""
+
+    residual: Float[np.ndarray, " rows"]
+    jacobian: Float[np.ndarray, "rows p"]
+    window: Int[np.ndarray, " rows"]
+
+
+Evidence = Callable[[Data, Values, Values, np.ndarray], Rows]
+"""Further rows, from the data, the parameters' values and index, and the smoothed readings."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Estimate:
+    """A finished fit. Derivatives and covariances are by the u of `belief`.
+
+    Attributes:
+        readings: The readings without their noise.
+        misfit: That of each step, at the final parameters.
+        rows: What remains unexplained: the steps first, then any further evidence.
+        root: A square root of the covariance of u.
+        last_step: The length of the last change of inertia, in standard deviations.
+    """
+
+    data: Data
+    belief: Belief
+    values: Values
+    readings: np.ndarray
+    noise: Covariance
+    misfit: Float[np.ndarray, "steps 3"]
+    rows: Rows
+    root: Float[np.ndarray, "m m"]
+    last_step: float
+
+
+def inverse_root(matrix: np.ndarray) -> np.ndarray:
+    """R with R Rᵀ the inverse of the positive definite `matrix`, however badly it is scaled."""
+    scale = np.sqrt(np.diag(matrix))
+    factor = linalg.cholesky(matrix / np.outer(scale, scale) + 1e-14 * np.eye(len(scale)))
+    return linalg.lapack.dtrtri(factor)[0] / scale[:, None]
+
+
+def _trusted_share(old: np.ndarray, new: np.ndarray) -> float:
+    """The part of a step that changes no moment, about any axis, by more than half."""
+    change = np.linalg.eigvals(np.linalg.solve(tensor(old), tensor(new - old))).real
+    return 0.5 / max(0.5, np.abs(change).max())
+
+
+def _shrink_optional(
+    belief: Belief, precision: np.ndarray, u: np.ndarray, root: np.ndarray
+) -> np.ndarray:
+    """MacKay's update of the prior spread of each optional group."""
+    learnt = 1 - precision * np.sum(root**2, axis=1)
+    precision = precision.copy()
+    for group, least in belief.optional:
+        variance = np.sum(u[group] ** 2) / (_SCEPTICISM * max(learnt[group].sum(), 1e-12))
+        precision[group] = 1 / np.clip(variance, least**2, 1)
+    return precision
+
+
+def estimate(
+    data: Data,
+    belief: Belief,
+    inertias: Float[np.ndarray, "bodies 6"],
+    evidence: Sequence[Evidence] = (),
+    progress: Progress | None = None,
+) -> Estimate:
+    """Fit `data`, starting from `inertias` and from the mean of `belief` in all else."""
+    index, factor, mean = belief.index, belief.factor, belief.flat
+    inertia_factor = factor[index["inertia"]]
+    u = np.einsum(
+        "bem,be->m", inertia_factor, (inertias - belief.mean["inertia"]) * [[1, 1, 1, 2, 2, 2]]
+    )
+    watched = factor[np.r_[index["inertia"].ravel(), index["gain"]]].any(axis=0)
+    readings, noise, precision = data.readings, Noise.first_guess(data), np.ones(len(u))
+    step_windows = np.repeat(data.window[:-1], 3)
+
+    for iteration in range(_MOST_STEPS):
+        if progress:
+            progress("fitting", iteration / _MOST_STEPS)
+        values = belief.split(mean + factor @ u)
+        values["inertia"] = clip_to_physical(values["inertia"])
+        model = linearise(data, values, index, readings)
+        covariance = Covariance(data, model, values, noise)
+        count = model.misfit.size
+        parts = [rows(data, values, index, readings) for rows in evidence]
+        jacobian = np.vstack(
+            [covariance.whiten(model.by_parameters.reshape(count, -1) @ factor)]
+            + [part.jacobian @ factor for part in parts]
+        )
+        residual = np.concatenate(
+            [covariance.whiten(model.misfit.ravel())] + [part.residual for part in parts]
+        )
+
+        root = inverse_root(jacobian.T @ jacobian + np.diag(precision))
+        step = -root @ (root.T @ (jacobian.T @ residual + precision * u))
+        step += root @ shift_to_physical(
+            values["inertia"] + inertia_factor @ step, inertia_factor @ root
+        )
+        moved = float(np.max(np.abs(step[watched]) / np.linalg.norm(root[watched], axis=1)))
+        step *= _trusted_share(values["inertia"], values["inertia"] + inertia_factor @ step)
+        u = u + step
+        residual += jacobian @ step
+        readings = data.readings - covariance.disturbances(residual[:count])[0]
+
+        level_change = 0.0
+        if iteration < _LEARNING_STEPS:
+            noise = covariance.improved_noise(residual[:count], jacobian[:count] @ root)
+            level_change = noise.last_gain
+        if E("V", 0):
+            print(
+                iteration,
+                round(moved, 2),
+                round(level_change, 2),
+                np.linalg.eigvalsh(tensor(values["inertia"]))[0],
+                values["gain"][0],
+                np.exp(noise.levels.mean(0) / 2),
+                np.mean(residual**2),
+            )
+        if iteration > 3 and moved < _SETTLED and level_change < _SETTLED:
+            break
+        if 0 < iteration < _LEARNING_STEPS:
+            precision = _shrink_optional(belief, precision, u, root)
+
+    values = belief.split(mean + factor @ u)
+    values["inertia"] = clip_to_physical(values["inertia"])
+    rows = Rows(
+        residual, jacobian, np.concatenate([step_windows] + [part.window for part in parts])
+    )
+    misfit = model.misfit + model.by_parameters @ (factor @ step)
+    return Estimate(data, belief, values, readings, covariance, misfit, rows, root, moved)

@@ -1,0 +1,131 @@
+"""The unknowns of a fit, and what is believed of them before the data are seen.
+
+Each body's tensor is kept at trace 3, and a `gain` (3 over its true trace) multiplies wheel
+momentum and logged torque. A gain that cannot be told from zero is an unknown scale.
+"""
+
+import dataclasses
+from collections.abc import Iterable, Mapping
+
+import numpy as np
+from jaxtyping import Float
+from scipy import linalg
+
+from jaxrb.identification.centre import REACH
+from jaxrb.identification.tensors import SHAPES, SPHERE
+
+import os
+
+E = lambda k, d: float(os.environ.get(k, d))
+# Standard deviations that are typical of MEMS sensors and of bodies thrown in air.
+GYRO_BIAS = 0.02  # rad/s
+_BIAS_DRIFT = E("DRIFT", 0.25)  # of the bias, from log to log
+_GYRO_MATRIX = E("GM", 0.01)
+_WHEEL_TILT = 0.02  # rad
+_ACCEL_BIAS = 0.2  # m/s²
+_DRAG = E("DRAG", 0.03)  # of the gyroscopic torque
+_WIDE = 30.0  # times the starting value, for what the data alone must settle
+
+
+@dataclasses.dataclass(frozen=True)
+class Belief:
+    """A normal belief in some named arrays: flattened in order, they are `mean + factor @ u`.
+
+    Attributes:
+        optional: Groups of entries of u whose spread the data may shrink, so that an effect which
+            they do not show costs no accuracy. Each has the least share that it shrinks to.
+    """
+
+    mean: Mapping[str, np.ndarray]
+    factor: Float[np.ndarray, "p m"]
+    optional: tuple[tuple[slice, float], ...] = ()
+
+    def __add__(self, other: "Belief") -> "Belief":
+        m = self.factor.shape[1]
+        moved = [(slice(s.start + m, s.stop + m), least) for s, least in other.optional]
+        factor = linalg.block_diag(self.factor, other.factor)
+        return Belief({**self.mean, **other.mean}, factor, (*self.optional, *moved))
+
+    @property
+    def flat(self) -> Float[np.ndarray, " p"]:
+        return np.concatenate([np.ravel(value) for value in self.mean.values()])
+
+    def split(self, flat: np.ndarray) -> dict[str, np.ndarray]:
+        """The named arrays in `flat`."""
+        parts = np.split(flat, np.cumsum([value.size for value in self.mean.values()])[:-1])
+        return {
+            n: part.reshape(self.mean[n].shape) for n, part in zip(self.mean, parts, strict=True)
+        }
+
+    @property
+    def index(self) -> dict[str, np.ndarray]:
+        """Where each entry of each array lies in the flat vector."""
+        return self.split(np.arange(len(self.factor)))
+
+
+def _one(name: str, mean: np.ndarray, *factors: np.ndarray, least: float | None = None) -> Belief:
+    """A belief in one array. With `least`, each of `factors` is an optional group."""
+    ends = np.cumsum([0, *(factor.shape[1] for factor in factors)])
+    groups = () if least is None else zip(ends[:-1], ends[1:], strict=True)
+    optional = tuple((slice(a, b), least or 0.0) for a, b in groups if b > a)
+    return Belief({name: mean}, linalg.block_diag(np.zeros((0, 0)), *factors), optional)
+
+
+def _spread(deviations: Iterable[float] | np.ndarray) -> np.ndarray:
+    factor = np.diag(np.asarray(deviations, float))
+    return factor[:, factor.any(axis=0)]
+
+
+def _sum(*beliefs: Belief) -> Belief:
+    return sum(beliefs[1:], beliefs[0])
+
+
+def sensor_belief(
+    *,
+    bias: float,
+    wheel_axes: Float[np.ndarray, "wheels 3"],
+    wheel_inertia: Float[np.ndarray, " wheels"],
+    wheel_inertia_known: np.ndarray,
+    step: float,
+    torque_step: float,
+    calibrating: bool = False,
+) -> Belief:
+    """An uncalibrated instrument. `step` [s] is the time between nodes, and `torque_step` that
+    between samples of a logged torque, or 0."""
+    least = 1.0 if calibrating else 1e-3
+    tilts = [_WHEEL_TILT * linalg.null_space(axis[None]) for axis in wheel_axes]
+    tilt = linalg.block_diag(np.zeros((0, 0)), *tilts)
+    unknown = np.where(wheel_inertia_known, 0, _WIDE * wheel_inertia)
+    return _sum(
+        _one("gyro_matrix", np.zeros(6), _spread(np.full(6, _GYRO_MATRIX)), least=least),
+        _one("gyro_bias", np.zeros(3), _spread(np.full(3, bias))),
+        _one("accel_bias", np.zeros(3), _spread(np.full(3, _ACCEL_BIAS))),
+        _one("wheel_axes", wheel_axes, tilt, least=least),
+        _one("wheel_inertia", wheel_inertia, _spread(unknown)),
+        _one("wheel_delay", np.zeros(1), _spread([step * bool(len(wheel_axes))]), least=least),
+        _one("torque_lag", np.zeros(2), _spread([torque_step, torque_step**2 / 6])),
+    )
+
+
+def body_belief(
+    *,
+    gains: Float[np.ndarray, " bodies"],
+    gain_reach: np.ndarray,
+    speed: float,
+    bias: float,
+    logs: int,
+) -> Belief:
+    """Bodies of any shape, turning at about `speed` [rad/s], and the bias of each of the logs."""
+    count = len(gains)
+    matrix = np.array([1, 1, 1, 0.5, 0.5, 0.5])
+    drag = [
+        _spread(_DRAG * sizes)
+        for sizes in (E("DV", 1) * speed * matrix, E("DQ", 1) * matrix, E("DA", 1) * np.ones(3))
+    ]
+    return _sum(
+        _one("inertia", np.tile(SPHERE, (count, 1)), *[SHAPES] * count),
+        _one("gain", gains, _spread(_WIDE * gain_reach)),
+        _one("centre", np.zeros((count, 3)), _spread(np.full(3 * count, REACH))),
+        _one("drag", np.zeros((count, 15)), *drag * count, least=E("DL", 1e-3)),
+        _one("bias_drift", np.zeros((logs, 3)), _spread(np.full(3 * logs, _BIAS_DRIFT * bias))),
+    )

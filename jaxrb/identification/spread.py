@@ -1,0 +1,104 @@
+"""The covariance of an estimate, widened wherever the fit's own curvature would flatter it."""
+
+import numpy as np
+from jaxtyping import Float
+from scipy import linalg, stats
+
+from jaxrb.identification.estimator import Estimate, inverse_root
+from jaxrb.identification.motion import linearise
+
+_BLOCKS = 12  # the fewest stretches of a log that are left out in turn
+_FEWEST_WINDOWS = 4
+_DRAWS = 3
+_LEAST_SIGNAL = 25.0  # times the information that noise alone would seem to give
+
+
+def _excess_scatter(
+    estimate: Estimate, jacobian: Float[np.ndarray, "k m"], groups: np.ndarray
+) -> Float[np.ndarray, "k k"]:
+    """How much more the result moves, as each group of rows is left out, than the model expects."""
+    residual, rows, _ = estimate.rows
+    root = estimate.root
+    outputs = jacobian @ root
+    order = np.argsort(groups, kind="stable")
+    order = order[groups[order] >= 0]
+    shifts, expected = [], np.zeros((len(outputs),) * 2)
+    for members in np.split(order, np.flatnonzero(np.diff(groups[order])) + 1):
+        own = rows[members] @ root
+        leverage, directions = np.linalg.eigh(own.T @ own)
+        # The fit has already absorbed this share of the group's own error.
+        kept = np.sqrt(np.maximum(1 - leverage, 1e-2))
+        mapped = outputs @ directions
+        shifts.append(mapped @ (directions.T @ (own.T @ residual[members]) / kept))
+        expected += (mapped * np.maximum(leverage, 0)[None]) @ mapped.T
+
+    scale = np.sqrt(np.diag(expected)) + 1e-100
+    sizes, axes = np.linalg.eigh(expected / np.outer(scale, scale))
+    real = sizes > 1e-9 * sizes.max()
+    if not real.any():
+        return np.zeros_like(expected)
+    axes, sizes = axes[:, real], np.sqrt(sizes[real])[None]
+    standard = np.array(shifts) @ (axes / sizes / scale[:, None])
+    freedom = len(shifts) * real.sum() / 3  # groups weigh unequally
+    if np.sum(standard**2) / real.sum() < stats.chi2.ppf(0.99, freedom) / freedom:
+        return np.zeros_like(expected)
+    # Few groups show the directions of scatter poorly, so they are blended with its mean size.
+    seen = standard.T @ standard
+    trust = len(shifts) / (len(shifts) + real.sum())
+    ratios, turn = np.linalg.eigh(
+        trust * seen + (1 - trust) * np.mean(np.diag(seen)) * np.eye(len(seen))
+    )
+    student = (stats.t.ppf(0.975, max(len(shifts) - 1, 3)) / stats.norm.ppf(0.975)) ** 2
+    factor = (
+        (scale[:, None] * axes * sizes) @ turn * np.sqrt(np.maximum(student * ratios - 1, 0))[None]
+    )
+    return factor @ factor.T
+
+
+def _groups(estimate: Estimate) -> np.ndarray:
+    """A label for each row: its window if there are enough, and otherwise a part of its window."""
+    window = estimate.rows.window
+    count = len(estimate.data.stretches)
+    if count >= _FEWEST_WINDOWS:
+        return window
+    steps = 3 * len(estimate.data.track.steps)
+    labels = np.full(len(window), -1)
+    labels[:steps] = np.arange(steps) * _BLOCKS // steps
+    return labels
+
+
+def blind_directions(estimate: Estimate) -> Float[np.ndarray, "m lost"]:
+    """Changes of u that the motion does not show, each as large as the prior allows.
+
+    In a steady spin the smoothed rates still wobble with the noise, and the fit takes the wobble
+    for information. Rates redrawn within their own error measure how much of it noise can supply.
+    """
+    data, belief, noise = estimate.data, estimate.belief, estimate.noise
+    index = belief.index
+    own = belief.factor[np.r_[index["inertia"].ravel(), index["gain"]]].any(axis=0)
+    covariance = estimate.root @ estimate.root[own].T
+    # Columns: independent changes of one standard deviation, with all else at its best.
+    changes = covariance @ inverse_root(covariance[own])
+
+    def response(readings: np.ndarray) -> np.ndarray:
+        model = linearise(data, estimate.values, index, readings)
+        return (model.by_parameters @ (belief.factor @ changes)).reshape(-1, own.sum())
+
+    random = np.random.default_rng(0)
+    centre = response(estimate.readings)
+    draws = [response(estimate.readings + noise.draw_reading_errors(random)) for _ in range(_DRAWS)]
+    spurious = np.vstack([noise.whiten(draw - centre) for draw in draws])
+    shares, directions = linalg.eigh(spurious.T @ spurious / _DRAWS)
+    lost = changes @ directions[:, shares > 1 / _LEAST_SIGNAL]
+    return lost @ inverse_root(lost[own].T @ lost[own]) if lost.size else lost
+
+
+def covariance_of(
+    estimate: Estimate,
+    jacobian: Float[np.ndarray, "k p"],
+    blind: Float[np.ndarray, "m lost"] | None = None,
+) -> Float[np.ndarray, "k k"]:
+    """The covariance of quantities that have this `jacobian` by the flat parameters."""
+    by_u = jacobian @ estimate.belief.factor
+    factor = by_u @ (estimate.root if blind is None else np.hstack([estimate.root, blind]))
+    return factor @ factor.T + _excess_scatter(estimate, by_u, _groups(estimate))

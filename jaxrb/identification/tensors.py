@@ -1,0 +1,75 @@
+"""Symmetric tensors as six numbers on the host, and how estimates are kept physical."""
+
+import numpy as np
+from jaxtyping import Float
+from scipy import optimize
+
+from jaxrb._arrays import six_entries
+
+ENTRY_NAMES = ("xx", "yy", "zz", "xy", "xz", "yz")
+_INDEX = np.array([[0, 3, 4], [3, 1, 5], [4, 5, 2]])
+BASIS = np.eye(6)[:, _INDEX]
+SPHERE = np.array([1.0, 1, 1, 0, 0, 0])
+# Orthonormal changes of shape: they leave the trace alone.
+SHAPES = np.array(
+    [
+        np.array([1, -1, 0, 0, 0, 0]) / np.sqrt(2),
+        np.array([1, 1, -2, 0, 0, 0]) / np.sqrt(6),
+        *np.eye(6)[3:] / np.sqrt(2),
+    ]
+).T
+_THINNEST = 1e-6  # the least second moment of mass, as a share of the trace
+
+
+def tensor(six: Float[np.ndarray, "... 6"]) -> Float[np.ndarray, "... 3 3"]:
+    return six[..., _INDEX]
+
+
+def entries(matrix: Float[np.ndarray, "... 3 3"]) -> Float[np.ndarray, "... 6"]:
+    return np.stack(six_entries(matrix), axis=-1)
+
+
+def entry_gradient(a: np.ndarray, b: np.ndarray) -> Float[np.ndarray, " 6"]:
+    """The derivative of aᵀ I b by the six entries of I."""
+    return BASIS @ b @ a
+
+
+def clip_to_physical(
+    six: Float[np.ndarray, "... 6"], thinnest: float = _THINNEST
+) -> Float[np.ndarray, "... 6"]:
+    """Raise any second moment of mass that is too small, keeping the axes."""
+    moments, axes = np.linalg.eigh(tensor(six))
+    trace = moments.sum(-1, keepdims=True)
+    second = np.maximum(trace / 2 - moments, thinnest * np.abs(trace))
+    moments = second.sum(-1, keepdims=True) - second
+    return entries((axes * moments[..., None, :]) @ np.swapaxes(axes, -1, -2))
+
+
+def shift_to_physical(
+    sixes: Float[np.ndarray, "bodies 6"], factor: Float[np.ndarray, "bodies 6 m"]
+) -> Float[np.ndarray, " m"]:
+    """The shortest z for which every tensor of `sixes + factor @ z` is physical.
+
+    With `factor` a square root of the covariance, this is the likeliest physical estimate. The
+    physical tensors form a convex cone, which cutting planes approach from outside.
+    """
+    shift = np.zeros(factor.shape[-1])
+    cuts: list[np.ndarray] = []
+    for _ in range(30):
+        moments, axes = np.linalg.eigh(tensor(sixes + factor @ shift))
+        outside = np.flatnonzero(moments[:, 2] > (0.5 - _THINNEST) * moments.sum(1))
+        if not outside.size:
+            break
+        for body in outside:
+            axis = axes[body, :, 2]
+            normal = (0.5 - 2 * _THINNEST) * SPHERE - entry_gradient(axis, axis)
+            row = normal @ factor[body]
+            cuts.append(np.r_[row, -normal @ sixes[body]] / np.linalg.norm(row))
+        # Least distance subject to inequalities, as non-negative least squares.
+        matrix = np.array(cuts).T
+        reach = np.abs(matrix[-1]).max()
+        matrix[-1] /= reach
+        target = np.eye(len(matrix))[-1]
+        miss = matrix @ optimize.nnls(matrix, target)[0] - target
+        shift = -reach * miss[:-1] / miss[-1]
+    return shift

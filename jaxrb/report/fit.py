@@ -1,0 +1,150 @@
+"""The plots and the HTML reports of a fit and of a rig's calibration."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from jaxrb.files.fit_result import snippets
+from jaxrb.identification.log import Log
+from jaxrb.identification.result import Fit, Trace, Window
+from jaxrb.identification.rig import Rig
+from jaxrb.report import plot
+from jaxrb.report.log import log_figure
+from jaxrb.report.page import Page
+
+_MOST_LOGS, _MOST_WINDOWS, _COLUMNS = 6, 6, 3
+_MOST_POINTS = 4000
+_DETAILS = {
+    "gyro_bias": "gyro bias [rad/s]",
+    "gyro_noise": "gyro noise [rad/s]",
+    "wheel_inertia": "wheel inertia [as the tensor]",
+    "wheel_axes": "wheel axes",
+    "wheel_delay": "wheel delay [s]",
+}
+
+
+def _rms(trace: Trace) -> float:
+    return float(np.sqrt(np.mean((trace.measured - trace.fitted) ** 2)))
+
+
+def _windows_figure(fit: Fit, log: Log) -> Figure:
+    figure = log_figure(log)
+    for axes in figure.axes:
+        for windows, colour in ((fit.windows, "#ffd54a"), (fit.dropped_windows, "#e57373")):
+            spans = [(w.start, w.end - w.start) for w in windows if w.log == log.name]
+            axes.broken_barh(
+                spans,
+                (0, 1),
+                color=colour,
+                alpha=0.45,
+                zorder=0,
+                transform=axes.get_xaxis_transform(),
+            )
+    return figure
+
+
+def rates_figure(fit: Fit) -> Figure:
+    """Measured and fitted rates above their residuals, for windows from the best to the worst."""
+    ranked = np.argsort([_rms(trace) for trace in fit.traces])
+    shown = np.unique(ranked[np.linspace(0, len(ranked) - 1, _MOST_WINDOWS).round().astype(int)])
+    columns = min(len(shown), _COLUMNS)
+    rows = -(-len(shown) // columns)
+    figure = Figure(figsize=(9.5, 0.5 + 3.8 * rows), layout="constrained")
+    grid = figure.add_gridspec(2 * rows, columns, height_ratios=[2.2, 1] * rows)
+    for place, number in enumerate(shown):
+        row, column = divmod(place, columns)
+        top = figure.add_subplot(grid[2 * row, column])
+        bottom = figure.add_subplot(grid[2 * row + 1, column], sharex=top)
+        t, measured, fitted = (x[:: -(-len(x) // _MOST_POINTS)] for x in fit.traces[number])
+        for axis, (letter, colour) in enumerate(zip("xyz", plot.COLOURS, strict=False)):
+            top.plot(
+                t,
+                measured[:, axis],
+                ".",
+                color=colour,
+                markersize=4,
+                alpha=0.5,
+                label=f"measured {letter}",
+            )
+            top.plot(
+                t,
+                fitted[:, axis],
+                color="black",
+                linewidth=0.7,
+                label="fitted" if axis == 2 else None,
+            )
+            bottom.plot(t, (measured - fitted)[:, axis], color=colour, linewidth=0.7)
+        top.set_title(f"window {number + 1}", fontsize="medium")
+        top.tick_params(labelbottom=False)
+        bottom.set_xlabel("time [s]")
+        bottom.margins(x=0)
+        if column == 0:
+            top.set_ylabel("rate [rad/s]")
+            bottom.set_ylabel("residual")
+    figure.legend(
+        *top.get_legend_handles_labels(), loc="outside upper center", ncols=4, frameon=False
+    )
+    return figure
+
+
+def _window_rows(windows: Sequence[Window]) -> list[list[str]]:
+    return [[w.log, str(n), f"{w.start:.3f}", f"{w.end:.3f}"] for n, w in enumerate(windows, 1)]
+
+
+def fit_report(fit: Fit, rates: Figure, remark: str = "") -> str:
+    """One self-contained page. `rates` is the `rates_figure`, and `remark` opens the page."""
+    others = f" and {len(fit.logs) - 1} more" if len(fit.logs) > 1 else ""
+    page = Page(f"Inertia from {fit.windows[0].log}{others}")
+    if remark:
+        page.text(remark)
+    page.warnings(fit.warnings).code(fit.summary())
+
+    page.heading("The motion that was used")
+    for log in fit.logs[:_MOST_LOGS]:
+        dropped = ", and dropped ones red" if fit.dropped_windows else ""
+        page.figure(_windows_figure(fit, log), f"{log.name}: fitted windows are yellow{dropped}.")
+    if len(fit.logs) > _MOST_LOGS:
+        page.text(f"{len(fit.logs) - _MOST_LOGS} more logs are not drawn.")
+
+    page.heading("Measured and fitted rates")
+    chosen = " The best and the worst window are among those shown." * (
+        len(fit.traces) > _MOST_WINDOWS
+    )
+    page.figure(
+        rates, f"The fitted model, with no random torque, restarted every four turns.{chosen}"
+    )
+    rows = [
+        [*row, f"{_rms(t):.2g}"]
+        for row, t in zip(_window_rows(fit.windows), fit.traces, strict=True)
+    ]
+    page.table(["log", "window", "start [s]", "end [s]", "residual [rad/s rms]"], rows)
+
+    if fit.determined:
+        page.heading("The inertia ellipsoid")
+        page.figure(
+            plot.ellipsoid(fit.inertia),
+            "The surface xᵀ I x = 1 in sensor axes. It is longest along the axis of the least moment.",
+        )
+    page.heading("Other fitted terms")
+    page.table(
+        ["term", "value"],
+        [
+            [label, ", ".join(f"{x:.3g}" for x in np.ravel(fit.details[key]))]
+            for key, label in _DETAILS.items()
+            if key in fit.details
+        ],
+    )
+    for name, text in snippets(fit).items():
+        page.heading(name).code(text)
+    return page.html()
+
+
+def rig_report(rig: Rig) -> str:
+    """One self-contained page on a calibration."""
+    page = Page("Rig calibration").warnings(rig.warnings).code(rig.summary())
+    page.figure(plot.ellipsoid(rig.inertia), "The rig's own inertia ellipsoid, in sensor axes.")
+    page.heading("Throws").table(
+        ["log", "throw", "start [s]", "end [s]"], _window_rows(rig.windows)
+    )
+    return page.html()
