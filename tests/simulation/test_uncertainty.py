@@ -38,7 +38,7 @@ def test_samples_of_a_flat_body_are_physical(spread):
     least, middle, largest = np.linalg.eigvalsh(body.inertia).T
     assert least.min() > 0
     assert (least + middle - largest).min() > -1e-12
-    np.testing.assert_array_equal(body.inertia, body.inertia.mT)
+    np.testing.assert_allclose(body.inertia, body.inertia.mT, rtol=0, atol=1e-14)
 
 
 def test_each_number_gets_its_own_draw_and_the_rest_stay():

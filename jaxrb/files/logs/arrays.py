@@ -30,6 +30,8 @@ _MATLAB_HEADER, _MATLAB_COMPRESSED = 128, 15
 def _text(value: Any) -> str:
     if isinstance(value, datetime.datetime | datetime.time):
         return value.isoformat()
+    if isinstance(value, datetime.date):  # A sheet gives midnight as a bare date.
+        return f"{value}T00:00:00"
     return "" if value is None else value.decode() if isinstance(value, bytes) else str(value)
 
 
@@ -82,7 +84,12 @@ def _from_arrow(name: str, column: pa.ChunkedArray) -> Iterator[tuple[str, Cells
         if len(column) and len(flat) == 3 * len(column):
             for i in range(3):
                 yield from _from_arrow(f"{name}[{i}]", pa.chunked_array([flat[i::3]]))
-    elif pa.types.is_floating(kind) or pa.types.is_timestamp(kind) or pa.types.is_duration(kind) or (pa.types.is_integer(kind) and not column.null_count):
+    elif (
+        pa.types.is_floating(kind)
+        or pa.types.is_timestamp(kind)
+        or pa.types.is_duration(kind)
+        or (pa.types.is_integer(kind) and not column.null_count)
+    ):
         yield name, column.to_numpy()
     elif not (pa.types.is_binary(kind) or pa.types.is_large_binary(kind)):
         yield name, column.cast(pa.string())

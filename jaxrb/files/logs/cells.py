@@ -80,7 +80,7 @@ def split_cells(
             factors[i] = own.factor / unit.factor
     values = pc.cast(digits, pa.float64()).to_numpy() * factors[suffixes.indices.to_numpy()]
     wordy = np.isnan(values) & pc.match_substring_regex(text, r"\d").fill_null(False).to_numpy()
-    if wordy.sum() > np.isfinite(values).sum():
+    if wordy.sum() > min(np.isfinite(values).sum(), 3 + 0.05 * len(values)):
         row = int(wordy.argmax())
         raise InputError(
             f'{where}: "{text[row].as_py()[:40]}" in data row {row + 1} is not a number in a known '

@@ -86,7 +86,7 @@ class _Reader:
 
     def __init__(
         self, path: Path, source: str, encoding: str, separator: str, found: layout.Layout
-    ):
+    ) -> None:
         self.path, self.source, self.encoding = path, source, encoding
         self.separator, self.names, self.start = separator, found.names, found.start
         self.warnings: list[str] = []
@@ -104,14 +104,14 @@ class _Reader:
                 check_rows(self.source, rows := rows + len(columns[0]))
         if 2 * self.faults["more"] > rows:
             raise InputError(
-                f"{self.source}: its rows have more cells than the header's {len(self.names)} names. "
-                "If commas both separate cells and mark decimals, export it again with semicolons "
-                "or with decimal points."
+                f"{self.source}: its rows have more cells than the {len(self.names)} of its "
+                "header. If commas both separate cells and mark decimals, export it again with "
+                "semicolons or with decimal points."
             )
         for fault, outcome in (("more", "left out"), ("fewer", "read as far as they go")):
-            if self.faults[fault]:
+            if count := self.faults[fault]:
                 self.warnings.append(
-                    f"{counted(self.faults[fault], 'row')} with {fault} cells than the header: {outcome}."
+                    f"{counted(count, 'row')} had {fault} cells than the header: {outcome}."
                 )
         return {
             name: pa.chunked_array(chunk, pa.string())
@@ -173,9 +173,9 @@ class _Reader:
     def _irregular(self, block: str, positions: list[int]) -> list[pa.Array]:
         width, rows = len(self.names), []
         for line in block.split("\n"):
-            if not line.strip() or line.lstrip().startswith(layout.COMMENT_MARKS):
-                continue
             row = _split(line, self.separator)
+            if not line.strip() or layout.is_comment(row, width):
+                continue
             if len(row) > width and any(cell.strip() for cell in row[width:]):
                 self.faults["more"] += 1
                 row = []

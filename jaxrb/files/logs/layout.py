@@ -13,7 +13,7 @@ Row = Sequence[str]
 
 HEAD_ROWS = 2000
 """The header must come within this many rows."""
-COMMENT_MARKS = ("#", "%", "//", "```")
+_COMMENT_MARKS = ("#", "%", "//", "```")
 
 _NUMBER = re.compile(r"[-+−]?(?:\d[\d.,'\u00a0\u202f]*|[.,]\d+)(?<![,'])(?:[eE][-+−]?\d+)?\s*(.*)")
 _STAMP = re.compile(r"(?:[^;\t|]{6,20}[ T_])?\d\d?:\d\d[:.,\d]*\s?[A-Za-z]{0,4}(?:[-+][\d:]+)?")
@@ -50,6 +50,19 @@ def _filled(row: Row) -> list[str]:
     return [cell for cell in row if cell.strip()]
 
 
+def _is_wordy(row: Row) -> bool:
+    """Whether at least half of a row's cells are words."""
+    texts = (row[i] for i in _text_positions(row))
+    return 2 * sum(any(map(str.isalpha, cell)) for cell in texts) >= len(_filled(row))
+
+
+def is_comment(row: Row, width: int) -> bool:
+    """Whether a row is a comment, and not data that begins with a cell such as `#N/A`."""
+    if not row or not row[0].lstrip().startswith(_COMMENT_MARKS):
+        return False
+    return len(row) < width or not re.match(r"#[A-Z/0]+[!?]?$", row[0])
+
+
 def typical_rows(rows: Sequence[Row]) -> list[Row]:
     """Those of the last rows that have the width at which most of the values are found."""
     last = itertools.islice((row for row in reversed(rows) if _filled(row)), 40)
@@ -67,7 +80,7 @@ def _first_data_row(rows: Sequence[Row], typical: Sequence[Row]) -> int:
     numeric -= {position for position, count in texts.items() if 2 * count > len(typical)}
     run: list[int] = []
     for index, row in enumerate(rows):
-        if not _filled(row) or row[0].lstrip().startswith(COMMENT_MARKS):
+        if not _filled(row) or is_comment(row, len(typical[0])):
             continue
         values = sum(is_value(cell) for i, cell in enumerate(row) if i in numeric)
         strays = len(_text_positions(row) & numeric)
@@ -75,7 +88,7 @@ def _first_data_row(rows: Sequence[Row], typical: Sequence[Row]) -> int:
             run.append(index)
             if len(run) == min(_RUN, len(typical)):
                 break
-        elif not values or 2 * len(row) <= len(typical[0]):
+        elif _is_wordy(row):
             run = []
     return run[0] if run else next(i for i, row in enumerate(rows) if row is typical[-1])
 
@@ -86,24 +99,29 @@ def _is_units_row(row: Row) -> bool:
     return bare >= 2 and (2 * bare >= len(cells) or all(len(cell) <= 8 for cell in cells))
 
 
-def _header(above: list[Row], width: int) -> list[str]:
-    """Column names from the rows above the data, with any rows of units or groups merged in."""
-    above = [[cell.strip() for cell in row] for row in above if len(_filled(row)) > 1]
+def _header(rows: list[Row], width: int) -> tuple[list[str], int]:
+    """Column names from the rows above the data, and how many rows lead up to and hold them.
+
+    A row of units below the names, or of group names above repeated ones, is merged in.
+    """
+    places = [i for i, row in enumerate(rows) if len(_filled(row)) > 1 and _is_wordy(row)]
+    above = [[cell.strip() for cell in rows[i]] for i in places]
     units = above.pop() if len(above) > 1 and _is_units_row(above[-1]) else []
-    while above and (2 * len(_filled(above[-1])) <= width or not _text_positions(above[-1])):
+    while above and len(_filled(above[-1])) < min(width, max(3, width / 2)):
         above.pop()
     if not above:
-        return []
-    names = list(above.pop())
-    names[0] = names[0].lstrip("#%/ ") if names[0].startswith(COMMENT_MARKS) else names[0]
+        return [""] * width, len(rows)
+    names = above.pop()
+    names[0] = names[0].lstrip("#%/ ") if names[0].startswith(_COMMENT_MARKS) else names[0]
     if above and len(set(_filled(names))) < len(_filled(names)):
-        groups = itertools.accumulate(above[-1], lambda left, cell: cell or left)
+        groups: list[str] = list(itertools.accumulate(above[-1], lambda left, cell: cell or left))
         padded = itertools.chain(groups, itertools.repeat(_filled(above[-1])[-1]))
         names = [f"{group} {name}" for group, name in zip(padded, names, strict=False)]
-    return [
+    names = [
         f"{name} ({unit.strip('()[]')})" if unit else name
         for name, unit in itertools.zip_longest(names, units[: len(names)], fillvalue="")
     ]
+    return names, places[-1] + 1
 
 
 def find_layout(
@@ -119,6 +137,7 @@ def find_layout(
     width = max(max(i for i, cell in enumerate(row) if cell.strip()) for row in typical) + 1
     start = _first_data_row(rows, typical)
     above = [header_row(i, width) if header_row else rows[i] for i in range(start)]
-    names = distinct(_header(above, width) or [""] * width)
+    header, start = _header(above, width)
+    names = distinct(header)
     columns = itertools.zip_longest(*typical, fillvalue="")
     return Layout(names, start, dict(zip(names, map(example, columns), strict=False)))

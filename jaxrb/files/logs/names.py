@@ -10,10 +10,11 @@ from jaxrb.files.logs.units import Unit, parse_unit, spelt, words
 
 # These patterns apply to keys: names without their unit, punctuation and letter case.
 _SIGNALS = {
-    "gyro": "gyr|giro|żyro|jiro|гиро|γυρο|陀螺|ジャイロ|자이로|角速度|각속도|omega|ω|rate(?!d)|drehrate"
-    "|ang(ular|le)?(vel|speed)|rot(ation(al)?)?(vel|speed)|winkelgeschw|angulaire|angolare"
-    "|velocidade?angular|^(w|g|gy|wb|wrss|as|speed)$",
-    "accel": "acc|acel|accél|beschl|ускор|аксел|加速度|가속도|specificforce|^(a|ac|arss|gf|gforce)$",
+    "gyro": "gyr|giro|żyro|jiro|гиро|γυρο|陀螺|ジャイロ|자이로|角速度|각속도"
+    "|omega|ω|rate(?!d)|ang(ular|le)?(vel|speed)|rot(ation(al)?)?(vel|speed)|winkelgeschw"
+    "|angulaire|angolare|velocidade?angular|^(w|g|gy|wb|wrss)$|^speed$",
+    "accel": "acc|acel|accél|beschl|ускор|аксел|加速度|가속도|specificforce"
+    "|^(a|ac|arss|gf|gforce)$",
     "torque": "torque|drehmoment|^(tau|τ)",
     "wheels": "wheel|schwungrad|^(omega|w|speed)?rw|rw(speed|rate|rpm)",
 }

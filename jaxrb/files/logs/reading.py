@@ -13,12 +13,13 @@ from jaxrb.errors import InputError
 from jaxrb.files.logs import selection, series, sources
 from jaxrb.files.logs.cells import numbers
 from jaxrb.files.logs.names import axis_of
+from jaxrb.files.logs.pauses import breaks_in, listed_pauses, without_overlap
+from jaxrb.files.logs.request import Request, choose
 from jaxrb.files.logs.selection import UNIT_FLAG, Choice, Names
 from jaxrb.files.logs.series import Series
 from jaxrb.files.logs.stamps import Stamps, read_stamps
 from jaxrb.files.logs.table import Cells, Table, counted, quoted
 from jaxrb.files.logs.units import SYMBOLS, Unit
-from jaxrb.files.text import suggestion
 from jaxrb.identification.log import Log
 
 _FIELDS = {"gyro": "omega", "accel": "accel", "torque": "torque", "wheels": "wheel_speeds"}
@@ -76,7 +77,7 @@ def read_log(
         raise InputError("--sample-rate needs a rate above 0 Hz, and takes the place of --time.")
     units = {"time": time_unit, "gyro": gyro_unit, "accel": accel_unit}
     units |= {"torque": torque_unit, "wheels": wheel_unit}
-    reader = _Reader(
+    request = Request(
         name=sources.name_of(source),
         wanted={"time": time, "gyro": gyro, "accel": accel, "torque": torque, "wheels": wheels},
         units={signal: selection.given_unit(signal, text) for signal, text in units.items()},
@@ -84,108 +85,38 @@ def read_log(
         sort=sort,
     )
     with contextlib.ExitStack() as scratch:
-        tables = sources.open_source(source, scratch, reader.warnings)
+        tables = sources.open_source(source, scratch, request.warnings)
         others = join if isinstance(join, list | tuple) else [join]
-        joined = [sources.open_source(other, scratch, reader.warnings) for other in others]
-        choices = reader.choose(tables + [table for group in joined for table in group], topic)
+        joined = [sources.open_source(other, scratch, request.warnings) for other in others]
+        choices = choose(request, tables + [table for group in joined for table in group], topic)
         for group in joined:
             if not any(choice.table in group for choice in choices):
                 raise InputError(
                     f"{group[0].source}: nothing to join was recognised among "
-                    f"{quoted(group[0].names)}. Name its columns with --wheels, --torque or --accel."
+                    f"{quoted(group[0].names)}. Name columns with --wheels, --torque or --accel."
                 )
-        return reader.assemble(choices, sources.pauses(source, tables))
-
-
-@dataclasses.dataclass
-class _Reader:
-    """What the user asked for, and the record of what was then done."""
-
-    name: str
-    wanted: Mapping[str, Names | None]
-    units: Mapping[str, Unit | None]
-    sample_rate: float | None
-    sort: bool
-    warnings: list[str] = dataclasses.field(default_factory=list)
-    columns: dict[str, Any] = dataclasses.field(default_factory=dict)
-
-    def _candidates(
-        self, signal: str, tables: Sequence[Table], taken: list[Choice]
-    ) -> list[Choice]:
-        if (wanted := self.wanted[signal]) is None:
-            return selection.recognised(signal, tables, taken)
-        if isinstance(wanted, Sequence) and len(wanted) == 0 and signal != "gyro":
-            return []
-        found = selection.named(signal, wanted, tables, taken)
-        if len(found) > 1:  # Several tables have columns of these names, as with x, y and z.
-            likely = [
-                c.table for c in selection.recognised(signal, [c.table for c in found], taken)
-            ]
-            return [choice for choice in found if choice.table in likely] or found
-        return found
-
-    def _gyro(self, tables: Sequence[Table], topic: str | None) -> Choice:
-        labels = [table.label for table in tables]
-        if topic is not None:
-            tables = [table for table in tables if sources.is_called(table, topic)]
-            if not tables:
-                raise InputError(
-                    f'{self.name}: no topic "{topic}".{suggestion(topic, labels)} '
-                    f"It holds {quoted(labels, 40)}."
-                )
-        elif topics := sorted((t for t in tables if t.rank is not None), key=lambda t: t.rank or 0):
-            tables = [table for table in tables if table.rank in (None, 0)]
-            if others := [table.label for table in topics if table.rank]:
-                self.warnings.append(
-                    f'The gyro was read from "{topics[0].label}". Pass --topic to use another: '
-                    f"{quoted(others)}."
-                )
-        found = self._candidates("gyro", tables, [])
-        if not found:
-            raise selection.no_gyro(self.name, tables)
-        if any(choice.table is not found[0].table for choice in found):
-            raise InputError(
-                f"{self.name} holds several gyro logs: {quoted([c.table.source for c in found], 6)}. "
-                "Give the files one by one, or choose one with --topic."
+        lacks_wheels = wheels is None and all(choice.signal != "wheels" for choice in choices)
+        if lacks_wheels and (beside := sources.wheel_files_beside(source)):
+            request.warnings.append(
+                f"{quoted(beside, 3)} beside this file was not read. If it holds this body's wheel "
+                "speeds, give the folder instead, or pass --join."
             )
-        if len(found) > 1:
-            options = " or ".join(f'--gyro "{",".join(choice.names)}"' for choice in found[:6])
-            raise InputError(f"{self.name} has several sets of rates. Choose with {options}.")
-        return found[0]
+        return _Loader(request, listed_pauses(source, tables)).assemble(choices)
 
-    def choose(self, tables: Sequence[Table], topic: str | None) -> list[Choice]:
-        """The columns of the gyro, then those of each other signal that is there."""
-        choices = [self._gyro(tables, topic)]
-        usable = [table for table in tables if table.rank is None or table is choices[0].table]
-        for signal in ("wheels", "torque", "accel"):
-            found = self._candidates(signal, usable, choices)
-            asked = self.wanted[signal] is not None
-            if len(found) > 1:
-                places = "; ".join(f"{quoted(c.names, 3)} in {c.table.source}" for c in found[:4])
-                doubt = (
-                    f"{places}: each could be --{signal}. Name the columns, or give fewer files."
-                )
-                if asked or signal != "accel":
-                    raise InputError(doubt)
-                self.warnings.append(f"No accelerometer was used. {doubt}")
-            elif found and (asked or found[0].has_units or self.units[signal]):
-                choices.append(found[0])
-            elif found and (signal != "accel" or found[0].table is choices[0].table):
-                self.warnings.append(
-                    f"{quoted(found[0].names)} were not used, because their unit is not stated. "
-                    f"Pass {UNIT_FLAG[signal]} to use them."
-                )
-            elif self.units[signal] and not asked:
-                raise InputError(
-                    f"{self.name}: {UNIT_FLAG[signal]} was given, but no such columns were "
-                    f"recognised. Name them with --{signal}."
-                )
-        return choices
+
+class _Loader:
+    """Loads the chosen columns, and keeps the record of how each was read."""
+
+    def __init__(self, request: Request, pauses: np.ndarray) -> None:
+        self.request, self.pauses, self.warnings = request, pauses, request.warnings
+        self.columns: dict[str, Any] = {}
 
     def _unit(self, choice: Choice, index: int) -> tuple[Unit, str] | None:
         """The unit of one column, and what gives it. The user's word counts most."""
-        column, given = choice.columns[index], self.units[choice.signal]
+        column, given = choice.columns[index], self.request.units[choice.signal]
         stated = choice.unit_of(column)
+        if stated and choice.signal == "time" and "time" in self.columns:
+            return stated  # The user spoke of the gyro's clock, and this is a joined file's.
         if given and stated and stated[0] != given:
             self.warnings.append(
                 f"{UNIT_FLAG[choice.signal]} {given.symbol} overrides {stated[0].symbol}, "
@@ -197,16 +128,17 @@ class _Reader:
         described = {"names": choice.names, "unit": unit, "unit_from": origin}
         self.columns.setdefault(choice.signal, {**described, "source": choice.table.source})
 
-    def _values(self, choice: Choice, cells: Mapping[str, Cells]) -> np.ndarray:
-        """A signal's columns in SI, with NaN for missing cells."""
+    def _values(self, choice: Choice, cells: Mapping[str, Cells]) -> np.ndarray | None:
+        """A signal's columns in SI, with NaN for missing cells. None if it can be done without."""
         source, columns, factors = choice.table.source, [], []
         for name in choice.names:
             values, own = numbers(cells[name], f'{source}: "{name}"')
             if not np.isfinite(values).any():
-                raise InputError(
-                    f'{source}: "{name}" holds no numbers, only NaN or empty cells. Export the log '
-                    f"again, or name other columns with --{choice.signal}."
-                )
+                empty = f'{source}: "{name}" holds no numbers, only NaN or empty cells.'
+                if choice.signal == "gyro" or self.request.wanted[choice.signal] is not None:
+                    raise InputError(f"{empty} Name other columns with --{choice.signal}.")
+                self.warnings.append(f"{empty} The log was read without {choice.signal}.")
+                return None
             columns.append(values)
             if own:
                 parsed = [c._replace(unit=own) if c.name == name else c for c in choice.columns]
@@ -240,9 +172,9 @@ class _Reader:
 
     def _load(self, table: Table, choices: Sequence[Choice], main: bool) -> tuple[Stamps, list]:
         """The times of one table's rows, and the values of each of its chosen signals."""
-        wanted = self.wanted["time"]
+        wanted = self.request.wanted["time"]
         clock = None
-        if not (main and self.sample_rate):
+        if not (main and self.request.sample_rate):
             clock = selection.time_column(table, wanted if main or wanted in table.names else None)
         needed = [name for choice in filter(None, [clock, *choices]) for name in choice.names]
         if len(set(needed)) < len(needed):
@@ -253,22 +185,24 @@ class _Reader:
         if clock:
             return self._stamps(clock, cells), values
         self.columns["time"] = {"names": [], "unit": "s", "unit_from": "--sample-rate"}
-        return Stamps(Fraction(0), np.arange(len(values[0])) / self.sample_rate, "s"), values
+        rows = np.arange(len(cells[needed[0]]))
+        return Stamps(Fraction(0), rows / (self.request.sample_rate or 1), "s"), values
 
     def _series(self, choice: Choice, t: np.ndarray, values: np.ndarray, dated: bool) -> Series:
         """A signal's samples: complete, in order and each at its own time."""
         where, is_gyro = choice.table.source, choice.signal == "gyro"
         present = np.isfinite(values)
         complete = np.isfinite(t) & present.all(axis=1)
-        blank = ~present.any(axis=1) & (~np.isfinite(t) | (self.sample_rate is not None))
-        result = Series(t, values, np.arange(t.size)).take(complete)
+        blank = ~present.any(axis=1) & (~np.isfinite(t) | (self.request.sample_rate is not None))
+        result = without_overlap(Series(t, values, np.arange(t.size)).take(complete), self.pauses)
         newest_first = dated and bool((np.diff(result.t) <= 0).all())
-        result, notes = series.in_order(result, where, sort=self.sort or newest_first)
+        result, notes = series.in_order(result, where, sort=self.request.sort or newest_first)
         result, repairs = series.fresh(result, drop_held=is_gyro) if result.t.size else (result, [])
-        if (missing := np.flatnonzero(~complete & ~blank)).size:
+        if (missing := np.flatnonzero(~complete & ~blank & (is_gyro | np.isfinite(t)))).size:
             notes.append(
-                f"{counted(missing.size, 'row')} had a missing or NaN {choice.signal} or time "
-                f"cell, first in data row {missing[0] + 1}: left out."
+                f"{counted(missing.size, 'row')} had a missing or NaN {choice.signal} "
+                f"{'or time ' * is_gyro}cell, first in data row {missing[0] + 1}: "
+                f"{'left out' if is_gyro else 'filled in from the rows around'}."
             )
         if result.t.size < 2:
             raise InputError(
@@ -290,14 +224,16 @@ class _Reader:
                 epoch = start if dated or abs(start) > _DISTANT else Fraction(0)
             t = stamps.offsets + float(stamps.origin - epoch)
             for choice, columns in zip(own, values, strict=True):
-                signals[choice.signal] = self._series(choice, t, columns, dated)
+                if columns is not None:
+                    signals[choice.signal] = self._series(choice, t, columns, dated)
         return signals, epoch or Fraction(0)
 
-    def assemble(self, choices: Sequence[Choice], pauses: Sequence[float]) -> Log:
+    def assemble(self, choices: Sequence[Choice]) -> Log:
         """Load the chosen columns and join them on the gyro's times."""
         signals, epoch = self._signals(choices)
         t = signals["gyro"].t
-        fields, keep = {}, np.ones(t.size, bool)
+        fields: dict[str, Any] = {}
+        keep = np.ones(t.size, bool)
         for signal, samples in signals.items():
             fields[signal], known = series.resample(samples, t)
             if signal == "accel" and known.mean() < 0.9:
@@ -306,9 +242,9 @@ class _Reader:
             elif signal != "accel" and not known.all():
                 if (keep := keep & known).sum() < 2:
                     raise InputError(
-                        f"{self.name}: the gyro runs from {t[0]:.9g} to {t[-1]:.9g} s and the "
-                        f"{signal} from {samples.t[0]:.9g} to {samples.t[-1]:.9g} s. Files that "
-                        "are joined must share a clock and overlap."
+                        f"{self.request.name}: the gyro runs from {t[0]:.9g} to {t[-1]:.9g} s "
+                        f"and the {signal} from {samples.t[0]:.9g} to {samples.t[-1]:.9g} s. "
+                        "Files that are joined must share a clock and overlap."
                     )
                 self.warnings.append(
                     f"{counted((~known).sum(), 'gyro sample')} had no {signal} value near in "
@@ -320,9 +256,9 @@ class _Reader:
         log = Log(
             t[kept],
             **{_FIELDS[signal]: values[kept] for signal, values in fields.items()},
-            breaks=tuple(time for time in pauses if t[0] < time < t[-1]),
+            breaks=breaks_in(t[kept], self.pauses),
             epoch=float(epoch),
-            name=self.name,
+            name=self.request.name,
             columns={key: self.columns[key] for key in selection.QUANTITY if key in self.columns},
         )
         return dataclasses.replace(log, warnings=(*dict.fromkeys(self.warnings), *_flaws(log)))

@@ -86,7 +86,7 @@ class _Collector:
                 "Record the IMU's topic too."
             )
 
-        def merit(label: str) -> tuple[bool, int]:
+        def merit(label: str) -> tuple[Any, int]:
             return np.reshape(self.values[label], (-1, 6))[:, :3].any(), len(self.stamps[label])
 
         ranked = sorted(sorted(self.stamps), key=merit, reverse=True)

@@ -127,9 +127,9 @@ def _ranked(choice: Choice, stem: str) -> tuple[bool, ...] | None:
             return None
     elif names.rules_out(context, signal):
         return None
-    if signal == "accel" and "lin" in context:  # "Linear" leaves gravity out, except in ROS.
-        if not any("angularvelocity" in names.key_of(name) for name in choice.table.names):
-            return None
+    like_ros = any("angularvelocity" in names.key_of(name) for name in choice.table.names)
+    if signal == "accel" and "lin" in context and not like_ros:
+        return None  # "Linear" acceleration leaves gravity out, except in ROS.
     plain = not names.is_second_choice(context) and not names.rules_out(context, signal)
     return (choice.has_units, worded, plain, "gyr" in context, not stem and context == "gyroscope")
 

@@ -7,15 +7,12 @@ import os
 import re
 import tempfile
 import zipfile
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from jaxrb.errors import InputError
 from jaxrb.files.logs import arrays, autopilots, delimited, names, ros, table
-from jaxrb.files.logs.cells import numbers
 from jaxrb.files.logs.table import Table, check_unpacked, parsing
 from jaxrb.files.text import check_file
 
@@ -106,7 +103,8 @@ def _gunzip(path: Path, name: str, folder: Path) -> Path:
 def _check_count(name: str, count: int) -> None:
     if count > table.MAX_FILES:
         raise InputError(
-            f"{name} holds more than the limit of {table.MAX_FILES:,} data files. Name the log itself."
+            f"{name} holds more than the limit of {table.MAX_FILES:,} data files. "
+            "Name the log itself."
         )
 
 
@@ -179,15 +177,17 @@ def _open_folder(
     return tables
 
 
-def pauses(source: Any, tables: Sequence[Table]) -> list[float]:
-    """When recording resumed, from a list of START and PAUSE events in or beside the source."""
-    if _is_path(source) and (beside := Path(source).parent / "meta" / "time.csv").is_file():
-        with contextlib.suppress(InputError):
-            tables = [*tables, *delimited.open_text(beside, str(beside))]
-    for candidate in tables:
-        columns = {column.key: column.name for column in names.columns_of(candidate)}
-        if {"event", "experimenttime"} <= columns.keys():
-            cells = candidate.load([columns["experimenttime"]])[columns["experimenttime"]]
-            times = np.unique(numbers(cells, candidate.source)[0])
-            return [float(time) for time in times if time > 0]
+def wheel_files_beside(source: Any) -> list[str]:
+    """The files next to a log file whose names say that they hold wheel speeds."""
+    if not (_is_path(source) and Path(source).is_file()):
+        return []
+    with contextlib.suppress(OSError):
+        return sorted(
+            path.name
+            for path in itertools.islice(Path(source).parent.iterdir(), table.MAX_FILES)
+            if path.name != Path(source).name
+            and _IN_FOLDERS.search(path.name)
+            and names.names_signal(key := names.key_of(path.stem), "wheels")
+            and re.search("speed|rpm", key)
+        )
     return []

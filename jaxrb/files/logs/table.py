@@ -7,7 +7,7 @@ import io
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from types import ModuleType
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pyarrow as pa
@@ -24,7 +24,7 @@ MAX_FILES = 2_000
 
 TOO_BIG = "Cut out the part that you need."
 
-Cells = np.ndarray | pa.ChunkedArray
+Cells: TypeAlias = np.ndarray | pa.ChunkedArray
 """One column: numbers or dates in NumPy, or text in Arrow."""
 
 

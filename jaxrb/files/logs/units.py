@@ -72,7 +72,9 @@ def words(text: str) -> list[str]:
 
 def spelt(parts: list[str]) -> Unit | None:
     """The unit that these `words` spell, if any."""
-    return None if parts == ["m", "s"] else _UNITS.get("".join(parts))
+    if parts == ["m", "s"] or (parts[-1:] == ["2"] and parts[0] != "m"):
+        return None  # A speed is not milliseconds, and the 2 in `gyro_rad_s[2]` is an index.
+    return _UNITS.get("".join(parts))
 
 
 def parse_unit(text: str) -> Unit | None:
