@@ -10,6 +10,7 @@ import typing
 from collections.abc import Callable
 from typing import Any, TypeVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -42,6 +43,8 @@ def _as_floats(values: dict[str, Any]) -> dict[str, Array]:
     arrays = {}
     for name, value in values.items():
         try:
+            if value is None or np.dtype(getattr(value, "dtype", float)).kind == "c":
+                raise TypeError
             arrays[name] = jnp.asarray(value, dtype)
         except (TypeError, ValueError) as error:
             raise InputError(f"`{name}` must be an array of numbers, not {value!r}.") from error
@@ -74,7 +77,7 @@ def broadcasting(function: Callable[..., _Result]) -> Callable[..., _Result]:
     """Let a function of one member take lists, NumPy arrays and batch axes that broadcast.
 
     Arguments annotated `Float[Array, "... axes"]` are converted, checked and mapped over. Others,
-    and any left as None, pass through unchanged.
+    and optional ones left as None, pass through unchanged.
     """
     signature = inspect.signature(function)
     members = {
@@ -82,29 +85,42 @@ def broadcasting(function: Callable[..., _Result]) -> Callable[..., _Result]:
         for name, parameter in signature.parameters.items()
         if (shape := _member_shape(parameter.annotation)) is not None
     }
+    optional = [
+        n for n in members if type(None) in typing.get_args(signature.parameters[n].annotation)
+    ]
 
-    @functools.wraps(function)
-    def wrapper(*args: Any, **kwargs: Any) -> _Result:
-        given = signature.bind(*args, **kwargs).arguments
-        arrays = _as_floats({n: given.pop(n) for n in members if given.get(n) is not None})
+    def mapped(arrays: dict[str, Array], others: dict[str, Any]) -> _Result:
         shapes = _batch_shapes(arrays, members)
         try:
             batch = np.broadcast_shapes(*shapes.values())
         except ValueError:
             found = ", ".join(f"`{name}` {shape}" for name, shape in shapes.items() if shape)
             raise InputError(f"These batch axes do not broadcast: {found}.") from None
-        mapped = {
-            name: jnp.broadcast_to(arrays.pop(name), batch + array.shape[len(shapes[name]) :])
-            for name, array in list(arrays.items())
+        varying = {
+            name: jnp.broadcast_to(array, batch + array.shape[len(shapes[name]) :])
+            for name, array in arrays.items()
             if shapes[name]
         }
+        return map_batch(lambda member: function(**arrays | member, **others), batch, varying)
 
-        def call(member: dict[str, Array]) -> _Result:
-            return function(**member, **arrays, **given)
+    # One program compiles sooner than its operations would one by one, and runs faster too.
+    compiled = eqx.filter_jit(mapped)
 
-        return functools.reduce(lambda inner, _: jax.vmap(inner), batch, call)(mapped)  # type: ignore[arg-type,return-value]
+    @functools.wraps(function)
+    def wrapper(*args: Any, **kwargs: Any) -> _Result:
+        given = signature.bind(*args, **kwargs).arguments
+        left_out = {name for name in optional if given.get(name) is None}
+        arrays = _as_floats({n: given.pop(n) for n in members if n in given and n not in left_out})
+        return (compiled if is_concrete(arrays) else mapped)(arrays, given)
 
     return wrapper
+
+
+def map_batch(function: Callable[[Any], _Result], batch: tuple[int, ...], tree: Any) -> _Result:
+    """`function` of each member of `tree`, all of whose leaves begin with the axes `batch`."""
+    for _ in batch:
+        function = jax.vmap(function)
+    return function(tree)
 
 
 def dot(a: Array, b: Array) -> Array:

@@ -4,8 +4,10 @@ The time `t` [s] counts from the start and is a batch axis like any other, so on
 of times give a trajectory.
 """
 
+import functools
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
@@ -116,7 +118,11 @@ def asymmetric_omega(moments: Vector, omega: Vector, t: Scalar) -> Vector:
         sn * jnp.stack([jnp.ones_like(sn), dn, cn])[place],
     )
     turning = (omega * even + slope / polhode.frequency * odd) / (cn**2 + polhode.circled * sn**2)
-    return jnp.where(polhode.steady, omega + slope * t, turning)
+    # As the frequency nears 0 the parameter m has no limit, and a series gives the derivatives.
+    rate = functools.partial(angular_acceleration_principal, moments)
+    series = omega + t * (slope + t / 2 * jax.jvp(rate, (omega,), (slope,))[1])
+    brief = jnp.abs(polhode.frequency * t) < jnp.finfo(t.dtype).eps ** (1 / 3)
+    return jnp.where(polhode.steady | brief, series, turning)
 
 
 @broadcasting

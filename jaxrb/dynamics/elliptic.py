@@ -29,7 +29,7 @@ def quarter_period(complement: Array) -> Array:
 
 def _near_hyperbolic(u: Array, complement: Array) -> Array:
     """sn, cn and dn to first order in 1 − m, so that values and derivatives hold at m = 1."""
-    limit = jnp.log(jnp.finfo(u.dtype).max) / 8  # Far past where sech is lost in rounding.
+    limit = jnp.log(jnp.finfo(u.dtype).max) / 2.2  # Keeps sinh 2u finite.
     u = jnp.clip(u, -limit, limit)
     tanh, sech, grows = jnp.tanh(u), 1 / jnp.cosh(u), jnp.sinh(2 * u) / 2
     slopes = jnp.stack([(grows - u) * sech, (u - grows) * tanh, (u + grows) * tanh]) * sech / 4
@@ -50,4 +50,6 @@ def jacobi(u: Array, complement: Array) -> Array:
     angle = u * jnp.prod((1 + moduli) / 2)
     circular = jnp.stack([jnp.sin(angle), jnp.cos(angle), jnp.ones_like(angle)])
     values, _ = jax.lax.scan(ascend, circular, moduli, reverse=True)
-    return jnp.where(complement == 0, _near_hyperbolic(u, complement), values)
+    # Where the first order is exact to rounding, its derivative by m is the more accurate one.
+    near = complement * jnp.cosh(u) ** 2 < jnp.sqrt(jnp.finfo(u.dtype).eps)
+    return jnp.where(near | (complement == 0), _near_hyperbolic(u, complement), values)

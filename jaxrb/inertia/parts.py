@@ -121,7 +121,12 @@ def _points(masses: Float[Array, "... n"], positions: Float[Array, "... n 3"]) -
 def point_masses(masses: Any, positions: Any) -> MassProperties:
     """A rigid set of `masses` [kg], shape (..., n), at `positions` [m], shape (..., n, 3)."""
     refuse_negative(masses=masses)
-    return _points(masses, positions)
+    body = _points(masses, positions)
+    if is_concrete(body.mass) and not np.all(body.mass):
+        raise InputError(
+            "The points have no mass, and so no mass centre. Give at least one a mass."
+        )
+    return body
 
 
 def _check_closed(faces: np.ndarray, vertex_count: int) -> None:

@@ -1,16 +1,18 @@
 """Batch axes for a model's methods, which are written for one member."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from jaxrb._arrays import map_batch
 from jaxrb.models.base import batch_shape, member_ranks
 
 
+@eqx.filter_jit
 def over_members(function: Callable[..., Array], *trees: Any) -> Array:
     """`function(*trees)` for each member of the batch that their `batched` fields broadcast to."""
     batch = batch_shape(trees)
@@ -24,4 +26,4 @@ def over_members(function: Callable[..., Array], *trees: Any) -> Array:
     def call(member: dict[int, Array]) -> Array:
         return function(*structure.unflatten(member.get(*pair) for pair in enumerate(leaves)))
 
-    return functools.reduce(lambda inner, _: jax.vmap(inner), batch, call)(mapped)
+    return map_batch(call, batch, mapped)

@@ -62,7 +62,7 @@ def _members(name: str, values: Any, lengths: tuple[int, ...]) -> np.ndarray:
     array = np.asarray(values, dtype=float)
     if array.ndim < 2 or array.shape[-2] not in lengths or not array.size:
         raise InputError(
-            f"`{name}` has shape {array.shape}. Give it one row for each time: (..., {lengths[0]}, m)."
+            f"`{name}` has shape {array.shape}. Give it a row for each time: ({lengths[0]}, m)."
         )
     array = array.reshape(-1, *array.shape[-2:])
     return array[:: -(-len(array) // _MOST_MEMBERS)]
@@ -185,7 +185,7 @@ def ellipsoid(inertia: Any, *, equivalent: bool = False, ax: Any = None) -> Figu
         ends = np.outer(axis, [-1, 1]) * (length + 0.2)
         ax.plot(*ends, color=COLOURS[n], linewidth=2, label=f"$I_{n + 1}$ = {values[n]:.4g}")
     ax.legend(loc="upper left", frameon=False)
-    _cube_view(ax, 1, None)
+    _cube_view(ax, 0.8, None)
     return ax.figure
 
 
@@ -199,7 +199,7 @@ def polhode(inertia: Any, omega: Any, *, ax: Any = None) -> Figure:
     for path in paths:
         ax.plot(*path.T, color=COLOURS[2], linewidth=1.4)
     ax.scatter(*paths[:, 0].T, color=COLOURS[0], s=14, depthshade=False)
-    _cube_view(ax, np.nanmax(np.abs([*semi_axes, *paths.ravel()])) or 1, "rad/s")
+    _cube_view(ax, 0.85 * np.nanmax(np.abs([*semi_axes, *paths.ravel()])) or 1, "rad/s")
     return ax.figure
 
 
