@@ -19,15 +19,13 @@ def as_real(value: Any) -> Any:
     """An array of floats. Host values stay in NumPy, so float64 survives any JAX setting."""
     if value is None:
         return None
-    if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(value)):
-        array: Any = jax.numpy.asarray(value)
-    else:
-        try:
-            array = np.asarray(value)
-        except ValueError as error:
-            raise InputError(f"{value!r} is not a rectangular array of numbers.") from error
-        if array.dtype.kind not in "fiub":
-            raise InputError(f"Expected real numbers, but got {value!r}.")
+    on_device = any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(value))
+    try:
+        array: Any = jax.numpy.asarray(value) if on_device else np.asarray(value)
+    except (TypeError, ValueError):
+        array = None
+    if array is None or array.dtype.kind not in "fiub":
+        raise InputError(f"Expected a rectangular array of real numbers, but got {value!r}.")
     return array if array.dtype.kind == "f" else array.astype(float)
 
 

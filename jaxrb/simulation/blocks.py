@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.experimental.xla_metadata import set_xla_metadata
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Float, PyTree
 
@@ -40,22 +39,12 @@ def layout_for(platform: str) -> Layout:
     return CPU if platform == "cpu" else ACCELERATOR
 
 
-def as_one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Mark `function` as XLA's CPU compiler marks small loops, to be compiled as one function.
-
-    Its operations then cost no dispatch each, which is what lets blocks be so small. The mark is
-    a hint: a compiler that ignored it would compute the same numbers.
-    """
-
-    def marked(*arguments: Any) -> Any:
-        results = jax.jit(lambda *a: function(*a))(*arguments)
-        return set_xla_metadata(results, xla_cpu_small_call=True, inlineable=False)
-
-    return marked
-
-
 def members_last(members: PyTree) -> PyTree:
     return jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), members)
+
+
+def members_first(members: PyTree) -> PyTree:
+    return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), members)
 
 
 def _easiest_first(difficulty: Float[Array, " members"]) -> Array:
@@ -84,21 +73,28 @@ def map_blocks(
     count = len(difficulty)
 
     def one_block(block: PyTree) -> PyTree:
-        return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), function(members_last(block)))
+        return members_first(function(members_last(block)))
 
     if count <= most:
         return one_block(members)
     blocks = -(-count // most)
     size = most if blocks > 8 else -(-count // blocks)
-    order = _easiest_first(difficulty)
-    place = jnp.zeros_like(order).at[order].set(jnp.arange(count, dtype=order.dtype))
-    order = jnp.pad(order, (0, blocks * size - count), mode="edge").reshape(blocks, size)
+    order, spare = _easiest_first(difficulty), blocks * size - count
+    # The last block is filled with repeats, whose results go to places that do not exist.
+    sources = jnp.pad(order, (0, spare), mode="edge").reshape(blocks, size)
+    places = jnp.append(order, count + jnp.arange(spare, dtype=order.dtype)).reshape(blocks, size)
+    grouped = jax.tree.map(lambda x: x.at[sources].get(mode="promise_in_bounds"), members)
+    one_block = jax.jit(one_block)  # traced once, for its shapes and for the loop
+    shapes = jax.eval_shape(one_block, jax.tree.map(lambda x: x[0], grouped))
 
-    def take(x: Array, indices: Array) -> Array:
-        return x.at[indices].get(mode="promise_in_bounds")
+    def fill(results: PyTree, block: tuple[PyTree, Array]) -> tuple[PyTree, None]:
+        def put(result: Array, new: Array) -> Array:
+            return result.at[block[1]].set(new, mode="drop", unique_indices=True)
 
-    results = lax.map(one_block, jax.tree.map(lambda x: take(x, order), members))
-    return jax.tree.map(lambda x: take(x.reshape(blocks * size, *x.shape[2:]), place), results)
+        return jax.tree.map(put, results, one_block(block[0])), None
+
+    empty = jax.tree.map(lambda x: jnp.zeros((count, *x.shape[1:]), x.dtype), shapes)
+    return lax.scan(fill, empty, (grouped, places))[0]
 
 
 def reachable_from(devices: Sequence[Any], tree: PyTree) -> PyTree:

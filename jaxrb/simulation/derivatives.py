@@ -1,17 +1,20 @@
 """Forward and reverse derivatives of crossing one interval, with the step sizes held fixed."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.custom_batching import sequential_vmap
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 from jaxtyping import Array, Float, Int
 
+from jaxrb.simulation.blocks import map_blocks, members_first, members_last
 from jaxrb.simulation.equations import States, moving_leaves, with_moving
 from jaxrb.simulation.linear_map import linear_map
+from jaxrb.simulation.queue import cross_in_turn
 from jaxrb.simulation.run import Status
 from jaxrb.simulation.stepping import Cursor, Interval, Members, Stepper, running, start
 
@@ -21,6 +24,9 @@ _UNKNOWN = 2**31 - 1
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def cross(stepper: Stepper, interval: Interval, members: Members) -> Members:
     """`stepper.cross`, differentiable in the coefficients, the length and the state."""
+    if stepper.queue_width:
+        in_turn = stepper.as_kernel(functools.partial(cross_in_turn, stepper))
+        return sequential_vmap(in_turn)(interval, members)
     return stepper.as_kernel(stepper.cross)(interval, members)
 
 
@@ -37,14 +43,15 @@ def _cross_jvp(stepper: Stepper, primals: Any, tangents: Any) -> tuple[Members, 
     def healthy(values: Array) -> Array:
         return jnp.where(ok[None], values, values[:, jnp.argmax(ok), None])
 
-    c = interval.coefficients._replace(scalars=healthy(interval.coefficients.scalars))
+    c = interval.coefficients._replace(scalars=tuple(map(healthy, interval.coefficients.scalars)))
     dy = d_members.y if _moves(d_members.y) else jnp.zeros_like(members.y)
     [dy] = linear_map(
-        stepper.as_kernel(functools.partial(_push_forward, stepper, moving)),
-        stepper.as_kernel(functools.partial(_pull_back, stepper, moving)),
+        functools.partial(_in_blocks, _push_forward, stepper, moving),
+        functools.partial(_in_blocks, _pull_back, stepper, moving),
         (
             interval._replace(coefficients=c),
             members._replace(y=healthy(members.y), status=result.status),
+            result.steps,
         ),
         [dy, *moving_leaves(d_interval.coefficients, moving)],
         like=[members.y],
@@ -58,6 +65,29 @@ def _cross_jvp(stepper: Stepper, primals: Any, tangents: Any) -> tuple[Members, 
 
 def _moves(tangent: Any) -> bool:
     return not isinstance(tangent, SymbolicZero) and jnp.issubdtype(tangent.dtype, jnp.floating)
+
+
+def _in_blocks(
+    sweep: Callable[..., list[Array]],
+    stepper: Stepper,
+    moving: Sequence[bool],
+    fixed: tuple[Interval, Members, Array],
+    inputs: list[Array],
+) -> list[Array]:
+    """Run a sweep on a block, or on a whole batch in blocks of members that take as many steps."""
+    interval, members, steps = fixed
+    kernel = stepper.as_kernel(functools.partial(sweep, stepper, moving))
+    arguments = (interval, members), inputs
+    if not stepper.queue_width:
+        return kernel(*arguments)
+    own = [leaf.ndim > 0 for leaf in jax.tree.leaves(arguments)]
+    results = map_blocks(
+        lambda block: kernel(*with_moving(arguments, own, block)),
+        members_first(moving_leaves(arguments, own)),
+        steps,
+        stepper.queue_width,
+    )
+    return members_last(results)
 
 
 def _push_forward(
@@ -105,10 +135,9 @@ def _pull_back(
 
     def reverse_one(sweep: _Sweep) -> _Sweep:
         cursor, s_after = read((sweep.tape, sweep.s_after), sweep.top)
-        by_coefficients, by_y = stepper.step_pullback(
-            interval, moving, cursor.s, s_after, cursor.members.y, sweep.by_y
+        total, by_y = stepper.step_pullback(
+            interval, moving, cursor.s, s_after, cursor.members.y, sweep.by_y, sweep.by_coefficients
         )
-        total = jax.tree.map(jnp.add, sweep.by_coefficients, by_coefficients)
         return _Sweep(sweep.tape, sweep.s_after, sweep.top - 1, sweep.end - 1, by_y, total)
 
     def replay(sweep: _Sweep) -> _Sweep:

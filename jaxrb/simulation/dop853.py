@@ -12,7 +12,7 @@ from jaxrb.simulation.tableaus import DOP853, DOP853_ERROR3, DOP853_ERROR5, comb
 
 def squared_norm(error: Array, y0: Array, y1: Array, rtol: Any, atol: Any) -> Array:
     """The square of the worst component of `error` along the first axis, in units of tolerance."""
-    ratios = jnp.square(error / (atol + rtol * jnp.maximum(abs(y0), abs(y1))))
+    ratios = jnp.square(error * (1 / (atol + rtol * jnp.maximum(abs(y0), abs(y1)))))
     if len(ratios) > 32:
         return ratios.max(axis=0)
     worst = ratios[0]

@@ -7,117 +7,140 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from jaxrb.simulation.graph import Node, Term, ancestry, evaluate
+from jaxrb.simulation.graph import Node, Term, ancestry, dependants, evaluate
+from jaxrb.simulation.polynomials import regrouped
 from jaxrb.simulation.scalarize import scalarize, trace
 
 Lanes = Float[Array, " lanes"]
 States = Float[Array, "n lanes"]
 
+_GROUP = 8  # XLA's CPU compiler fuses a stack of at most this many rows into one loop
+
 
 class Coefficients(NamedTuple):
     """All that the rate needs and that stays the same from step to step."""
 
-    scalars: Float[Array, "p lanes"]
+    scalars: tuple[Float[Array, "group lanes"], ...]
     arrays: tuple[Array, ...]
 
 
-def member_shapes(leaves: Sequence[Array], axes: Sequence[int | None]) -> list[Any]:
-    """The shapes that one member sees of `leaves`, whose axes are -1 or, if shared, None."""
-    return [
-        jax.ShapeDtypeStruct(leaf.shape[:axis], leaf.dtype)
-        for leaf, axis in zip(leaves, axes, strict=True)
-    ]
+def _groups(items: Sequence[Any]) -> list[Sequence[Any]]:
+    return [items[i : i + _GROUP] for i in range(0, len(items), _GROUP)]
+
+
+def _stacked(rows: Sequence[Lanes]) -> States:
+    """Stacking after `vmap`, not under it, keeps the members last without a transpose."""
+    return jnp.concatenate([jnp.stack(group) for group in _groups(rows)])
 
 
 class Equations:
-    """Splits `function(parameters, s, y) -> (rate, args)` into work done once and work per stage.
+    """Splits `function(piece, parameters, s, y)` into work done once and work done at each stage.
 
-    Whatever depends on neither the time `s` nor the state `y`, such as an inverse inertia, is
-    computed by `prepare`. `args` is what a Diffrax solver is given beside the rate.
+    `function` is written for one member, and returns the rows of the rate and a list of arrays for
+    a Diffrax solver's `args`. Whatever depends on neither the time `s` nor the state `y`, such as an
+    inverse inertia, is computed by `prepare`. The arrays of `piece` change from one interval to the
+    next. `axes` is -1 for each parameter that has members on its last axis, and None if shared.
     """
 
     def __init__(
         self,
-        function: Callable[..., tuple[Array, PyTree]],
+        function: Callable[..., tuple[list[Array], Sequence[Array]]],
+        piece: PyTree,
         parameters: Sequence[Array],
         axes: Sequence[int | None],
         y: States,
     ) -> None:
-        s_shape, y_shape = (jax.ShapeDtypeStruct(shape, y.dtype) for shape in ((), y.shape[:1]))
-        self._traced = traced = trace(function, member_shapes(parameters, axes), s_shape, y_shape)
-        self._dtype, self._axes, self._lanes = y.dtype, list(axes), y.shape[-1]
-        *self._parameters, self._s, self._y = traced.inputs
-        self._needed = ancestry(traced.outputs)
-        self._scalars, self._arrays = self._find_coefficients()
-        axis_of = dict(zip(self._parameters, axes, strict=True))
-        self.axes = Coefficients(-1, tuple(axis_of.get(node) for node in self._arrays))  # type: ignore[arg-type]
-        # Traced once, however many stages call them.
-        self.rate = jax.jit(jax.vmap(self.member_rate, (self.axes, -1, -1), -1), inline=True)
-        self._pull_scalars = jax.jit(
-            jax.vmap(scalarize(self._member_pullback), (self.axes, -1, -1, -1), -1), inline=True
-        )
+        def member(leaf: Array, axis: int | None = -1) -> Any:
+            return jax.ShapeDtypeStruct(leaf.shape[:axis], leaf.dtype)
 
-    def _find_coefficients(self) -> tuple[list[Node], list[Node]]:
-        varying: set[Term] = {self._s, self._y}
-        for node in self._needed:
-            if any(term in varying for term in node.arguments):
-                varying.add(node)
-        scalars = {
+        shapes = jax.tree.map(member, piece), list(map(member, parameters, axes))
+        self._traced = traced = trace(function, *shapes, member(y, 0), member(y))
+        *self._inputs, self._s, self._y = traced.inputs
+        self._piece = self._inputs[: len(jax.tree.leaves(piece))]
+        self._input_axes = [-1] * len(self._piece) + list(axes)
+        self._size, self._lanes = y.shape
+        rows = traced.outputs[: self._size]
+        traced.outputs[: self._size] = regrouped(traced.graph, rows, (self._s, self._y))
+        self._find_coefficients()
+        axis_of = dict(zip(self._inputs, self._input_axes, strict=True))
+        self.axes: Any = Coefficients(-1, tuple(axis_of.get(node) for node in self._arrays))  # type: ignore[arg-type]
+        # Traced once, however many stages call it.
+        self.rate = jax.jit(self._rate, inline=True)
+
+    def _find_coefficients(self) -> None:
+        outputs = self._traced.outputs
+        varying = dependants(outputs, (self._s, self._y))
+        fixed = {
             node
-            for node in self._needed
-            if node not in varying and node.shape == () and node.dtype == self._dtype
+            for node in ancestry(outputs)
+            if node not in varying and node.shape == () and node.dtype == self._y.dtype
         }
-        used = ancestry(self._traced.outputs, given=scalars)
-        inputs = [node for node in used if node.function is None and node not in varying]
-        return [n for n in used if n in scalars], [n for n in inputs if n not in scalars]
+        used, passing = ancestry(outputs, given=fixed), dependants(outputs, self._piece)
+        lasting = _groups([node for node in used if node in fixed and node not in passing])
+        self._lasting = len(lasting)
+        self._scalars = lasting + _groups([node for node in used if node in fixed & passing])
+        self._arrays = [n for n in used if n.function is None and n not in varying | fixed]
 
     @property
     def is_scalar(self) -> bool:
-        """Whether the rate is arithmetic on scalars alone."""
-        used = ancestry(self._traced.outputs, given=self._scalars)
-        return all(node.shape is not None for node in used)
+        """Whether the equations are arithmetic on scalars alone."""
+        return all(node.shape is not None for node in ancestry(self._traced.outputs))
 
-    def uses(self, parameter: int) -> bool:
-        """Whether the rate depends on the parameter at this position."""
-        return self._parameters[parameter] in self._needed
+    def uses(self, leaf: int) -> bool:
+        """Whether the rate depends on this leaf of the piece."""
+        return self._piece[leaf] in ancestry(self._traced.outputs)
 
-    def prepare(self, parameters: Sequence[Array]) -> Coefficients:
+    def prepare(
+        self, piece: PyTree, parameters: Sequence[Array], earlier: Coefficients | None = None
+    ) -> Coefficients:
+        """The coefficients for `piece`, taking from `earlier` those that no piece changes."""
+
         def given(values: Sequence[Array]) -> dict[Node, Any]:
-            return dict(zip(self._parameters, values, strict=True)) | self._traced.captured
+            return dict(zip(self._inputs, values, strict=True)) | self._traced.captured
 
-        def scalars(values: Sequence[Array]) -> Array:
-            return jnp.array(evaluate(self._scalars, given(values)), self._dtype)
+        kept = () if earlier is None else earlier.scalars[: self._lasting]
+        groups = self._scalars[len(kept) :]
 
-        return Coefficients(
-            jax.vmap(scalars, (self._axes,), -1, axis_size=self._lanes)(list(parameters)),
-            tuple(given(parameters)[node] for node in self._arrays),
-        )
+        def one_member(values: Sequence[Array]) -> list[list[Array]]:
+            rows = iter(evaluate([node for group in groups for node in group], given(values)))
+            return [[next(rows) for _ in group] for group in groups]
+
+        values = [*jax.tree.leaves(piece), *parameters]
+        fresh = jax.vmap(one_member, (self._input_axes,), axis_size=self._lanes)(values)
+        arrays = tuple(given(values)[node] for node in self._arrays)
+        return Coefficients((*kept, *map(jnp.stack, fresh)), arrays)
 
     def _evaluate(self, terms: Sequence[Term], c: Coefficients, s: Any, y: Any) -> list[Array]:
-        given = {node: c.scalars[i] for i, node in enumerate(self._scalars)}
-        given |= dict(zip(self._arrays, c.arrays, strict=True)) | {self._s: s, self._y: y}
+        given = dict(zip(self._arrays, c.arrays, strict=True)) | {self._s: s, self._y: y}
+        for nodes, values in zip(self._scalars, c.scalars, strict=True):
+            given |= {node: values[i] for i, node in enumerate(nodes)}
         return [jnp.asarray(value) for value in evaluate(terms, given)]
 
-    def member_rate(self, c: Coefficients, s: Array, y: Array) -> Array:
-        return self._evaluate(self._traced.outputs[:1], c, s, y)[0]
+    def member_rows(self, c: Coefficients, s: Array, y: Array) -> list[Array]:
+        return self._evaluate(self._traced.outputs[: self._size], c, s, y)
 
     def member_args(self, c: Coefficients) -> list[Array]:
-        return self._evaluate(self._traced.outputs[1:], c, None, None)
+        return self._evaluate(self._traced.outputs[self._size :], c, None, None)
 
-    def _member_pullback(self, c: Coefficients, s: Array, y: Array, weight: Array) -> Any:
-        def rate(scalars: Array, y: Array) -> Array:
-            return self.member_rate(Coefficients(scalars, c.arrays), s, y)
-
-        return jax.vjp(rate, c.scalars, y)[1](weight)
+    def _rate(self, c: Coefficients, s: Lanes, y: States) -> States:
+        return _stacked(jax.vmap(self.member_rows, (self.axes, -1, -1))(c, s, y))
 
     def pullback(
         self, c: Coefficients, moving: Sequence[bool], s: Lanes, y: States, weight: States
     ) -> tuple[list[Array], States]:
         """The gradient of `weight · rate` by the `moving` leaves of `c`, and by `y`."""
-        if any(moving[1:]):
+        if any(moving[len(c.scalars) :]):
             return moving_vjp(lambda c, y: self.rate(c, s, y), c, moving, y, weight)
-        by_scalars, by_y = self._pull_scalars(c, s, y, weight)
-        return [by_scalars] if moving[0] else [], by_y
+
+        def one_member(c: Coefficients, s: Array, y: Array, weight: Array) -> list[list[Array]]:
+            by_c, by_y = moving_vjp(
+                lambda c, y: jnp.stack(self.member_rows(c, s, y)), c, moving, y, weight
+            )
+            return [list(rows) for rows in (*by_c, by_y)]
+
+        gradients = jax.vmap(scalarize(one_member), (self.axes, -1, -1, -1))(c, s, y, weight)
+        *by_c, by_y = map(_stacked, gradients)
+        return by_c, by_y
 
 
 def moving_leaves(tree: PyTree, moving: Sequence[bool]) -> list[Array]:

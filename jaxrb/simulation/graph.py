@@ -118,6 +118,15 @@ def ancestry(outputs: Iterable[Term], given: Iterable[Node] = ()) -> list[Node]:
     return sorted(found, key=lambda node: node.order)
 
 
+def dependants(outputs: Iterable[Term], variables: Iterable[Node]) -> set[Term]:
+    """The `variables`, and the nodes that `outputs` need which depend on them."""
+    found: set[Term] = set(variables)
+    for node in ancestry(outputs):
+        if any(term in found for term in node.arguments):
+            found.add(node)
+    return found
+
+
 def evaluate(outputs: Sequence[Term], given: Mapping[Node, Any]) -> list[Any]:
     """Compute `outputs` with JAX from the values `given`."""
     values = dict(given)

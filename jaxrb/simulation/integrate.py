@@ -1,5 +1,7 @@
 """The compiled part of `simulate`: from a batch of inputs to states at the requested times."""
 
+import dataclasses
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -12,7 +14,7 @@ from jaxtyping import Array, PyTree
 
 from jaxrb.errors import InputError
 from jaxrb.simulation import derivatives
-from jaxrb.simulation.blocks import Layout, as_one_kernel, map_blocks, map_devices, members_last
+from jaxrb.simulation.blocks import Layout, map_blocks, map_devices, members_first, members_last
 from jaxrb.simulation.controls import Sampled, Timeline, timeline
 from jaxrb.simulation.equations import Equations
 from jaxrb.simulation.run import Status
@@ -20,6 +22,9 @@ from jaxrb.simulation.stepping import Interval, Members, Policy, Stepper
 
 # Where the equations depend on time, nothing in the state warns of what is coming.
 _LEAST_STEPS_IF_TIME_DEPENDENT = 100
+
+Results = tuple[list[Array], Array, Array]
+"""The leaves of the states at the requested times, and each member's status and steps."""
 
 
 class Skeleton(NamedTuple):
@@ -165,42 +170,43 @@ class _Integration:
             )
         return jnp.concatenate([jnp.ravel(rate).astype(y.dtype) for rate in rates])
 
-    def _interval(self, data: _Data, piece: _Piece, taped: int = 0) -> tuple[Stepper, Interval]:
+    def _stepper(self, data: _Data, pieces: _Piece) -> tuple[Stepper, Interval]:
+        """The stepper for these members, and their first interval."""
         recipe, policy = self.recipe, self.inputs.policy
-        parameters, structure = jax.tree.flatten((piece, data.system))
-        axes = [-1] * len(jax.tree.leaves(piece)) + list(self.axes.system)
+        piece = jax.tree.map(lambda x: x[0], pieces)
 
-        def function(parameters: Sequence[Array], s: Array, y: Array) -> Any:
-            piece, arrays = structure.unflatten(parameters)
-            return self._rate(arrays, piece, s, y), [] if recipe.solver is None else arrays
+        def function(piece: _Piece, arrays: Sequence[Array], s: Array, y: Array) -> Any:
+            return list(self._rate(arrays, piece, s, y)), [] if recipe.solver is None else arrays
 
-        equations = Equations(function, parameters, axes, data.y)
-        one_kernel = recipe.layout.one_kernel and equations.is_scalar and recipe.solver is None
+        equations = Equations(function, piece, data.system, self.axes.system, data.y)
         stepper = Stepper(
             equations,
             recipe.solver,
             lambda arrays: recipe.system.fill(arrays)[0],
             adaptive=self.inputs.dt is None,
-            as_kernel=as_one_kernel if one_kernel else lambda function: function,
-            tape_length=taped,
+            one_kernel=recipe.layout.one_kernel and equations.is_scalar and recipe.solver is None,
+            # The tape is cleared for every interval, and many intervals mean few steps in each.
+            tape_length=max(8, recipe.layout.tape // len(pieces.begin)),
         )
-        first, last = data.timeline.knots[0], data.timeline.knots[-1]
-        if equations.uses(0):
-            longest = (last - first) / _LEAST_STEPS_IF_TIME_DEPENDENT
+        span = lax.stop_gradient(data.timeline.knots[-1] - piece.begin)
+        if equations.uses(_Piece._fields.index("begin")):
+            longest = span / _LEAST_STEPS_IF_TIME_DEPENDENT
             capped = jnp.where(jnp.isinf(policy.max_step), longest, policy.max_step)
             policy = policy._replace(max_step=capped)
-        limits = lax.stop_gradient((last - piece.begin, policy))
-        return stepper, Interval(equations.prepare(parameters), piece.end - piece.begin, *limits)
+        coefficients = equations.prepare(piece, data.system)
+        return stepper, Interval(coefficients, piece.end - piece.begin, span, policy)
 
-    def _block(self, block: tuple[Sequence[Array | None], Array]) -> tuple[Array, Array, Array]:
+    def _block(self, block: tuple[Sequence[Array | None], Array], queue_width: int = 0) -> Results:
         own, dt = block
         data = self._data(own)
         pieces = self._pieces(data)
-        # The tape is cleared for every interval, and many intervals mean few steps in each.
-        taped = max(16, self.recipe.layout.tape // len(pieces.begin))
+        stepper, first = self._stepper(data, pieces)
+        stepper = dataclasses.replace(stepper, queue_width=queue_width)
 
         def one_interval(members: Members, piece: _Piece) -> tuple[Members, Array]:
-            stepper, interval = self._interval(data, piece, taped)
+            coefficients = stepper.equations.prepare(piece, data.system, first.coefficients)
+            horizon = lax.stop_gradient(data.timeline.knots[-1] - piece.begin)
+            interval = Interval(coefficients, piece.end - piece.begin, horizon, first.policy)
             if self.inputs.dt is not None:
                 steps = jnp.maximum(jnp.ceil(interval.length / self.inputs.dt * (1 - 1e-6)), 1)
                 members = members._replace(dt=lax.stop_gradient(interval.length / steps))
@@ -209,35 +215,40 @@ class _Integration:
 
         zero = jnp.zeros(dt.shape, jnp.int32)
         status = jnp.where(data.in_order, zero, Status.BAD_TIMES.value)
-        members, ys = lax.scan(one_interval, Members(data.y, dt, zero, status), pieces)
+        all_intervals: Any = functools.partial(lax.scan, one_interval)
+        if len(pieces.begin) > 1:
+            all_intervals = stepper.as_kernel(all_intervals)
+        members, ys = all_intervals(Members(data.y, dt, zero, status), pieces)
         ys, saves = jnp.concatenate([data.y[None], ys]), data.timeline.saves
         if saves is not None:
             ys = jax.vmap(lambda y, i: y[i], (-1, self.axes.timeline.saves), -1)(ys, saves)
-        return ys, members.status, members.steps
+        leaves = jax.vmap(lambda y: _unpack(y, self.shapes), -1, -1)(ys)
+        return leaves, members.status, members.steps
 
-    def _share(self, own: Sequence[Array | None], count: int) -> tuple[Array, Array, Array]:
+    def _share(self, own: Sequence[Array | None], count: int) -> Results:
         data = lax.stop_gradient(self._data(members_last(own)))
-        first = jax.tree.map(lambda x: x[0], self._pieces(data, 1))
-        stepper, interval = self._interval(data, first)
+        stepper, interval = self._stepper(data, self._pieces(data, 1))
         dt, bend = lax.stop_gradient(
             stepper.first_step(interval.coefficients, interval.policy, data.y)
         )
         layout = self.recipe.layout
         size = layout.block if stepper.equations.is_scalar else layout.array_block
-        # Without this, a gradient would keep the coefficients of every interval of every block.
-        many = len(data.timeline.knots) > 2 and count > size
-        block = jax.checkpoint(self._block, prevent_cse=False) if many else self._block
+        block: Any = self._block
+        if count > size and len(data.timeline.knots) > 2:
+            # Without this, a gradient would keep the coefficients of every interval of every block.
+            block = jax.checkpoint(block, prevent_cse=False)
+        elif count > size and stepper.one_kernel and not interval.coefficients.arrays:
+            return members_first(self._block((members_last(own), dt), queue_width=size))
         return map_blocks(block, (own, dt), jnp.sqrt(bend) * interval.horizon, size)
 
-    def run(self) -> tuple[PyTree, Array, Array]:
+    def run(self) -> Results:
         batch = self.recipe.batch
         results = map_devices(self._share, self.members, math.prod(batch), self.recipe.devices)
-        ys, status, steps = (x.reshape(batch + x.shape[1:]) for x in results)
-        return _unpack(ys, self.shapes), status, steps
+        return jax.tree.map(lambda x: x.reshape(batch + x.shape[1:]), results)
 
 
-def integrate(recipe: Recipe, inputs: Inputs) -> tuple[list[Array], Array, Array]:
-    """The leaves of the states at the requested times, and each member's status and steps."""
+def integrate(recipe: Recipe, inputs: Inputs) -> Results:
+    """Run a batch."""
 
     def cast(leaf: Array) -> Array:
         return leaf.astype(recipe.dtype) if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf

@@ -16,6 +16,7 @@ from jaxtyping import Array, Bool, Int
 
 from jaxrb.simulation.dop853 import Dop853, squared_norm
 from jaxrb.simulation.equations import Coefficients, Equations, Lanes, States, moving_vjp
+from jaxrb.simulation.kernel import as_one_kernel
 from jaxrb.simulation.run import Status
 from jaxrb.simulation.tableaus import DOP853, step_pullback
 
@@ -76,8 +77,12 @@ class Stepper:
     solver: Any
     args_from_leaves: Callable[[list[Array]], Any]
     adaptive: bool
-    as_kernel: Callable[[Callable[..., Any]], Callable[..., Any]]
+    one_kernel: bool
     tape_length: int
+    queue_width: int = 0  # if set, the members are a whole batch, to be stepped this many at a time
+
+    def as_kernel(self, function: Callable[..., Any]) -> Callable[..., Any]:
+        return as_one_kernel(function) if self.one_kernel else function
 
     @property
     def error_order(self) -> float:
@@ -91,7 +96,7 @@ class Stepper:
             return solver.step(term, s0[None], s1[None], y, None, None, False)[:2]
 
         def one_member(c: Coefficients, s0: Array, s1: Array, y: Array) -> Any:
-            term = diffrax.ODETerm(lambda s, y, _: self.equations.member_rate(c, s, y))
+            term = diffrax.ODETerm(lambda s, y, _: jnp.stack(self.equations.member_rows(c, s, y)))
             args = self.args_from_leaves(self.equations.member_args(c))
             state = self.solver.init(term, s0, s1, y, args)
             y1, error, _, _, result = self.solver.step(term, s0, s1, y, args, state, False)
@@ -107,16 +112,20 @@ class Stepper:
         s1: Lanes,
         y: States,
         weight: States,
+        total: list[Array],
     ) -> tuple[list[Array], States]:
-        """The gradient of `weight · step` by the `moving` coefficients, and by `y`."""
+        """The gradient of `weight · step` by the `moving` coefficients, plus `total`, and by `y`."""
         c, policy = interval.coefficients, interval.policy
         if self.solver is not None:
-            return moving_vjp(lambda c, y: self.step(c, policy, s0, s1, y)[0], c, moving, y, weight)
+            by_c, by_y = moving_vjp(
+                lambda c, y: self.step(c, policy, s0, s1, y)[0], c, moving, y, weight
+            )
+            return jax.tree.map(jnp.add, total, by_c), by_y
         return step_pullback(
             DOP853,
             lambda s, y: self.equations.rate(c, s[0], y),
             lambda s, y, w: self.equations.pullback(c, moving, s[0], y, w),
-            s0[None], y, (s1 - s0)[None], weight,
+            s0[None], y, (s1 - s0)[None], weight, total,
         )  # fmt: skip
 
     def attempt(self, interval: Interval, cursor: Cursor) -> Cursor:
@@ -137,14 +146,15 @@ class Stepper:
             )
             norm = jnp.where(finite & ~jnp.isnan(norm), norm, jnp.inf)
             accept = active & (norm <= 1)
-            dt = (s1 - s0) * self._growth(norm)
+            dt = jnp.minimum(s1 - s0, members.dt) * self._growth(norm)
             dt = jnp.where(accept & last, jnp.maximum(dt, members.dt), dt)
             dt = jnp.where(active, jnp.minimum(dt, policy.max_step), members.dt)
             eps = jnp.finfo(dt.dtype).eps
             diverged = ~(dt > 2 * eps * jnp.maximum(s0, eps * interval.length))
             due = attempts % _PACE_WINDOW == 0
-            forecast = _PACE_WINDOW * (interval.horizon - s0) / (s0 - cursor.s_at_forecast)
-            hopeless = steps + jnp.where(due, forecast, 0) > policy.max_steps
+            reach = (policy.max_steps - steps) * (s0 - cursor.s_at_forecast)
+            too_slow = reach < _PACE_WINDOW * (interval.horizon - s0)
+            hopeless = (steps > policy.max_steps) | (due & too_slow)
             mark = jnp.where(due, s0, cursor.s_at_forecast)
         status = jnp.where(active & hopeless, Status.TOO_MANY_STEPS.value, members.status)
         status = jnp.where(active & diverged, Status.DIVERGED.value, status)
@@ -152,11 +162,12 @@ class Stepper:
         return Cursor(Members(y, dt, steps, status), jnp.where(accept, s1, s0), mark, attempts)
 
     def _growth(self, squared_error: Lanes) -> Lanes:
+        dtype, squared_error = squared_error.dtype, squared_error.astype(jnp.float32)
         if self.error_order == 8:  # square roots vectorise on a CPU, and powers do not
             root = jnp.sqrt(jnp.sqrt(jnp.sqrt(jnp.sqrt(squared_error))))
         else:
             root = squared_error ** (0.5 / self.error_order)
-        return jnp.clip(_SAFETY / root, _MOST_SHRINK, _MOST_GROWTH)
+        return jnp.clip(_SAFETY / root, _MOST_SHRINK, _MOST_GROWTH).astype(dtype)
 
     def cross(self, interval: Interval, members: Members) -> Members:
         """Step every member to the end of the interval, or until it fails."""

@@ -4,6 +4,9 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
 from jaxtyping import Array
 from scipy.integrate import DOP853 as _PublishedDop853
 
@@ -64,23 +67,40 @@ def step_pullback(
     y: Array,
     h: Any,
     weight: Array,
+    total: Any,
 ) -> tuple[Any, Array]:
-    """The gradient of `weight · step(...)` by the rate's parameters, and by `y`.
+    """The gradient of `weight · step(...)` by the rate's parameters, added to `total`, and by `y`.
 
-    `rate_pullback(t, y, w)` gives those two gradients of `w · rate(t, y)`. Written stage by stage,
-    this discrete adjoint keeps only the stages' states, where autodiff would keep every product.
+    `rate_pullback(t, y, w)` gives those two gradients of `w · rate(t, y)`. This discrete adjoint
+    keeps only the stages' states, where autodiff would keep every product. Its stages run in
+    loops: unrolled, XLA recomputes their shared terms and takes a minute to compile them.
     """
-    stages = []
+    count = len(tableau.b)
+    a = np.array([row + (0.0,) * (count - len(row)) for row in (*tableau.a, tableau.b)], y.dtype)
+    c = np.array(tableau.c, y.dtype)
 
-    def recorded(t: Any, y: Array) -> Array:
-        stages.append((t, y))
-        return rate(t, y)
+    def mix(weights: Array, rows: Array) -> Array:
+        first, *rest = [weights[j] * rows[j] for j in range(len(rows))]
+        return h * sum(rest, first)
 
-    stage_slopes(tableau, recorded, t, y, h)
-    by_parameters, by_stage = [], [weight]
-    for i in reversed(range(len(stages))):
-        uses = [tableau.b[i], *(a[i] for a in tableau.a[:i:-1])]
-        parameters, state = rate_pullback(*stages[i], h * combine(uses, by_stage))
-        by_parameters.append(parameters)
-        by_stage.append(state)
-    return jax.tree.map(lambda *x: sum(x[1:], x[0]), *by_parameters), sum(by_stage[1:], weight)
+    # Each stage hands its results to the next one to store. XLA would otherwise fuse the storing
+    # with the stacking of the rate's rows, in a loop that it cannot vectorise.
+    def forward(carry: Any, stage: Any) -> Any:
+        (slopes, slope), (before, c_i, a_i) = carry, stage
+        slopes = lax.dynamic_update_index_in_dim(slopes, slope, before, 0)
+        here = y + mix(a_i, slopes)
+        return (slopes, rate(t + c_i * h, here)), here
+
+    def backward(carry: Any, stage: Any) -> Any:
+        (by_stage, total, (by_parameters, by_state)), (i, c_i, here, uses) = carry, stage
+        by_stage = lax.dynamic_update_index_in_dim(by_stage, by_state, i, 0)
+        total = jax.tree.map(jnp.add, total, by_parameters)
+        return (by_stage, total, rate_pullback(t + c_i * h, here, mix(uses, by_stage))), None
+
+    index, empty = np.arange(count, dtype=np.uint32), jnp.zeros((count, *y.shape), y.dtype)
+    _, states = lax.scan(forward, (empty[1:], empty[0]), (np.maximum(index, 1) - 1, c, a[:-1]))
+    carry = empty, total, (jax.tree.map(jnp.zeros_like, total), weight)
+    (by_stage, total, last), _ = lax.scan(
+        backward, carry, (index, c, states, a[1:].T), reverse=True
+    )
+    return jax.tree.map(jnp.add, total, last[0]), sum(by_stage, last[1])
