@@ -11,6 +11,7 @@ from .files.inertial import read_inertials as read_inertials
 from .files.inertial import urdf_inertial as urdf_inertial
 from .files.logs import read_log as read_log
 from .files.mesh import read_mesh as read_mesh
+from .files.plan import read_profile as read_profile
 from .files.problem import read_problem as read_problem
 from .files.rig import read_rig as read_rig
 from .identification.calibration import calibrate as calibrate
@@ -36,9 +37,12 @@ from .models.pivoted import HingeState as HingeState
 from .models.pivoted import PivotedBody as PivotedBody
 from .models.wheels import WheelBody as WheelBody
 from .models.wheels import WheelState as WheelState
+from .optimization.limits import KeepOut as KeepOut
+from .optimization.limits import Limits as Limits
 from .optimization.optimize import optimize as optimize
 from .optimization.plan import Plan as Plan
 from .optimization.problem import Problem as Problem
+from .optimization.train import Training as Training
 from .optimization.train import train as train
 from .report import plot as plot
 from .simulation.controls import Sampled as Sampled

@@ -11,6 +11,7 @@ from scipy.spatial.transform import Rotation
 from jaxrb import rotations
 from jaxrb.errors import InputError
 from jaxrb.files.toml_table import Table
+from jaxrb.files.uncertainty_table import fitted
 from jaxrb.models.base import Model
 from jaxrb.models.body import BodyState, RigidBody
 from jaxrb.models.cmg import CmgBody, CmgState
@@ -55,8 +56,8 @@ def blamed_on(table: Table) -> Iterator[None]:
         raise table.error(None, str(error)) from None
 
 
-def read_model(table: Table, inertia: np.ndarray | None = None) -> Model:
-    """The model in a `[model]` table. `inertia` stands in for the table's, as from a fit."""
+def read_model(table: Table) -> Model:
+    """The model in a `[model]` table. Its `inertia` may name the JSON file of a fit."""
     if "kind" not in table:
         table.only(["kind", *dict.fromkeys(key for keys in _MODEL_KEYS.values() for key in keys)])
     kind = table.text("kind", _MODEL_KEYS)
@@ -64,8 +65,8 @@ def read_model(table: Table, inertia: np.ndarray | None = None) -> Model:
     with blamed_on(table):
         if kind == "gimbal":
             return _gimbal(table)
-        if inertia is None:
-            inertia = table.array("inertia", (3,), (3, 3))
+        fit = fitted(table)
+        inertia = table.array("inertia", (3,), (3, 3)) if fit is None else np.asarray(fit.inertia)
         tensor = np.diag(inertia) if inertia.ndim == 1 else inertia
         friction = table.array("viscous_friction", (), (3,), default=None)
         torques = () if friction is None else (ViscousDrag(friction * np.ones(3)),)

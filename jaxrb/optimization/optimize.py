@@ -1,0 +1,124 @@
+"""`optimize`: runs each problem's steps, and gathers their solves into batches."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+
+from jaxrb._types import Progress
+from jaxrb.errors import InputError
+from jaxrb.models.base import batch_shape
+from jaxrb.optimization import robust, shooting, strategy
+from jaxrb.optimization.outcome import Outcome, judge, without_solving
+from jaxrb.optimization.plan import Plan
+from jaxrb.optimization.problem import Problem, members
+from jaxrb.optimization.strategy import Options, Round, Steps
+
+__all__ = ["optimize"]
+
+_PROBLEMS_SIDE_BY_SIDE = 256
+
+
+def optimize(
+    problem: Problem,
+    *,
+    starts: int = 16,
+    intervals: int | None = None,
+    seed: int = 0,
+    max_iterations: int = 200,
+    progress: Progress | None = None,
+) -> Plan:
+    """The best control profile for `problem`, or for each of a batch, checked by replay.
+
+    It needs no guess and no scaling, and runs in float64 whatever JAX's setting. A problem with no
+    answer does not raise: see `Plan.ok` and `Plan.reason`.
+
+    Args:
+        starts: How many different first guesses to try. More make the global optimum likelier.
+        intervals: Hold the controls over this many equal intervals. By default their number suits
+            the fastest motion, and they crowd where the controls change.
+        seed: Fixes the random starts and samples.
+        max_iterations: The most Newton steps in any one solve.
+    """
+    if not isinstance(problem, Problem):
+        raise InputError(
+            f"optimize takes an rb.Problem, not a {type(problem).__name__}. "
+            "For a file, call rb.read_problem first."
+        )
+    options = Options(
+        _count("starts", starts, 1),
+        None if intervals is None else _count("intervals", intervals, 2),
+        _count("seed", seed, 0),
+        _count("max_iterations", max_iterations, 1),
+    )
+    report = progress or (lambda stage, done: None)
+    with jax.enable_x64(True):
+        problems, outcomes = members(problem), []
+        width = _PROBLEMS_SIDE_BY_SIDE if shooting.side_by_side() else 1
+        for first in range(0, len(problems), width):
+            if len(problems) > width:
+                report(f"solving {len(problems)} problems", first / len(problems))
+            jobs = [_steps(member, options) for member in problems[first : first + width]]
+            outcomes += _drive(jobs, report if len(problems) <= width else None)
+    return Plan(problem, tuple(outcomes), batch_shape(problem))
+
+
+def _count(name: str, value: Any, least: int) -> int:
+    if not hasattr(value, "__index__") or value < least:
+        raise InputError(f"{name} must be a whole number of at least {least}, but is {value!r}.")
+    return int(value)
+
+
+def _steps(problem: Problem, options: Options) -> Steps[Outcome]:
+    if (outcome := without_solving(problem)) is not None:
+        return outcome
+    found = yield from strategy.search(problem, options)
+    solution = yield from strategy.refine(found, options)
+    solution, flight = yield from strategy.verify(solution, options)
+    outcome, warnings = judge(solution, flight), []
+    if outcome.status != "optimal":
+        return outcome
+    optima = strategy.distinct(found)
+    near = [s for s in found if optima and abs(s.cost - optima[0].cost) <= 2e-3 * abs(s.cost)]
+    if len(optima) > 3 and len(near) == 1:
+        warnings.append(
+            f"The starts led to {len(optima)} different local optima, and only one start to the "
+            "best. A better one may exist: try more starts."
+        )
+    if problem.uncertainty is not None and problem.uncertainty.size:
+        solution, flight, robustness = yield from robust.harden(solution, flight, options)
+        outcome = dataclasses.replace(judge(solution, flight), robustness=robustness)
+        if not robustness.helped:
+            warnings.append(
+                "No open-loop profile was found, within the allowance, that misses the goal clearly "
+                "less under this uncertainty, so this is the nominal optimum. An unknown overall "
+                "scale of the inertia is the usual cause: measure it better, or use feedback."
+            )
+    costs = tuple(optimum.cost for optimum in optima)
+    return dataclasses.replace(outcome, optima=costs, warnings=tuple(warnings))
+
+
+def _drive(jobs: Sequence[Steps[Outcome]], progress: Progress | None) -> list[Outcome]:
+    """Advance all jobs together, solving whatever they ask for in one batch at a time."""
+    outcomes: dict[int, Outcome] = {}
+    answers: dict[int, Any] = dict.fromkeys(range(len(jobs)))
+    while True:
+        rounds: dict[int, Round] = {}
+        for job, answer in answers.items():
+            try:
+                rounds[job] = jobs[job].send(answer)
+            except StopIteration as end:
+                outcomes[job] = end.value
+        if not rounds:
+            return [outcomes[job] for job in range(len(jobs))]
+        requests = [request for asked in rounds.values() for request in asked.requests]
+        stage, solutions = next(iter(rounds.values())).stage, {}
+        if progress:
+            progress(stage, 0)
+        for index, solution in shooting.solve(requests):
+            solutions[index] = solution
+            if progress:
+                progress(stage, len(solutions) / len(requests))
+        ordered = (solutions[index] for index in range(len(requests)))
+        answers = {job: [next(ordered) for _ in asked.requests] for job, asked in rounds.items()}

@@ -1,0 +1,225 @@
+"""The result of `optimize`."""
+
+import collections
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from jaxrb.errors import InputError, NoAnswerError
+from jaxrb.optimization import shooting
+from jaxrb.optimization.layout import fields, unit
+from jaxrb.optimization.outcome import Outcome, label, quantity
+from jaxrb.optimization.problem import Problem
+from jaxrb.optimization.robust import Robustness
+from jaxrb.simulation.controls import Sampled
+
+__all__ = ["Plan"]
+
+FORMAT, FORMAT_VERSION = "jaxrb-plan", 1
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Plan:
+    """A control profile and what its replay showed, in float64 NumPy arrays.
+
+    For a batch of problems every array has the batch axes in front, and `plan[i]` is one member.
+    Members with fewer intervals than the rest are padded with intervals of length zero. Where a
+    plan is not `ok`, its arrays hold the nearest attempt, for diagnosis only.
+    """
+
+    problem: Problem
+    _outcomes: tuple[Outcome, ...]
+    shape: tuple[int, ...]
+
+    def _each(self, read: Callable[[Outcome], Any]) -> Any:
+        if not self.shape:
+            return read(self._outcomes[0])
+        values = np.array([read(outcome) for outcome in self._outcomes])
+        return values.reshape(self.shape + values.shape[1:])
+
+    def _padded(self, read: Callable[[Outcome], np.ndarray]) -> np.ndarray:
+        most = max(len(read(outcome)) for outcome in self._outcomes)
+        return self._each(lambda o: read(o)[np.minimum(np.arange(most), len(read(o)) - 1)])
+
+    def __getitem__(self, index: Any) -> "Plan":
+        """One member of a batch."""
+        number = np.arange(len(self._outcomes)).reshape(self.shape)[index]
+        if np.ndim(number):
+            raise InputError(f"Pick one member of the batch {self.shape}: an index for each axis.")
+        outcome = self._outcomes[number]
+        return Plan(outcome.problem, (outcome,), ())
+
+    @property
+    def status(self) -> Any:
+        """`"optimal"`, `"infeasible"` or `"unconverged"`."""
+        return self._each(lambda outcome: outcome.status)
+
+    @property
+    def ok(self) -> Any:
+        """Whether the solver converged, and the replay met the goal and kept to the limits."""
+        return self.status == "optimal"
+
+    @property
+    def reason(self) -> Any:
+        """Which condition fails, and what to try. It is empty when the plan is `ok`."""
+        return self._each(lambda outcome: outcome.reason)
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(text for o in self._outcomes for text in o.warnings))
+
+    @property
+    def objective(self) -> Any:
+        """The objective of the replayed profile, or NaN where the plan is not `ok`."""
+        return self._each(lambda outcome: outcome.objective)
+
+    @property
+    def duration(self) -> Any:
+        """The length of the manoeuvre [s]."""
+        return self._each(lambda outcome: float(outcome.t[-1]))
+
+    @property
+    def effort(self) -> Any:
+        """∫|u|² dt."""
+        return self._each(lambda o: float(np.diff(o.t) @ np.sum(o.control**2, axis=1)))
+
+    @property
+    def t(self) -> np.ndarray:
+        """The N + 1 times [s] that bound the intervals. They need not be evenly spaced."""
+        return self._padded(lambda outcome: outcome.t)
+
+    @property
+    def control(self) -> np.ndarray:
+        """N rows, each held over its interval."""
+        return self._padded(lambda outcome: outcome.control)
+
+    @property
+    def states(self) -> Any:
+        """The replayed state at each of `t`."""
+        return self.problem.layout.unflatten(self._padded(lambda outcome: outcome.states))
+
+    @property
+    def miss(self) -> dict[str, Any]:
+        """For each field of the goal, the replay's distance from it. An attitude's is an angle."""
+        names = dict.fromkeys(name for outcome in self._outcomes for name in outcome.miss)
+        return {name: self._each(lambda o, name=name: o.miss.get(name, 0.0)) for name in names}  # type: ignore[misc]
+
+    @property
+    def overshoot(self) -> Any:
+        """The replay's worst excess over any limit on the path: in radians, or else relative."""
+        return self._each(lambda outcome: outcome.overshoot)
+
+    @property
+    def robustness(self) -> Robustness | None:
+        """Under uncertainty, this profile beside the nominal optimum. In a batch, see `plan[i]`."""
+        return None if self.shape else self._outcomes[0].robustness
+
+    def _require_ok(self) -> None:
+        for outcome in self._outcomes:
+            if outcome.status != "optimal":
+                which = "A member of this batch (see plan.ok)" if self.shape else "This plan"
+                raise NoAnswerError(f"{which} is {outcome.status}. {outcome.reason}")
+
+    @property
+    def profile(self) -> Sampled:
+        """The control, ready for `simulate`. Raises `NoAnswerError` unless the plan is `ok`."""
+        self._require_ok()
+        return Sampled(self.t, self.control)
+
+    def gradient(self) -> Any:
+        """The derivative of the optimal `objective` by each parameter, in the model's own shape.
+
+        It allows for the change in the optimal profile. Members that are not `ok` hold NaN.
+        """
+        if self.problem.uncertainty is not None:
+            raise InputError("A robust plan has no gradient. Optimise without the uncertainty.")
+
+        def of(outcome: Outcome) -> Any:
+            if outcome.status == "optimal" and outcome.solution is not None:
+                return shooting.model_gradient(outcome.solution)
+            arrays = eqx.filter(outcome.problem.model, eqx.is_inexact_array)
+            return jax.tree.map(lambda leaf: np.full(leaf.shape, 0 * outcome.objective), arrays)
+
+        with jax.enable_x64(True):
+            stacked = shooting.stack([of(outcome) for outcome in self._outcomes])
+        return jax.tree.map(lambda leaf: leaf.reshape(self.shape + leaf.shape[1:]), stacked)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The document that `jaxrb optimize --json` prints."""
+        document = {
+            "format": FORMAT,
+            "format_version": FORMAT_VERSION,
+            "status": self.status,
+            "ok": self.ok,
+            "reason": self.reason,
+            "objective": self.objective,
+            "duration": self.duration,
+            "effort": self.effort,
+            "miss": self.miss,
+            "overshoot": self.overshoot,
+            "warnings": self.warnings,
+            "robustness": self.robustness and self.robustness.to_dict(),
+            "t": self.t,
+            "control": self.control,
+            "states": fields(self.states),
+        }
+        return jax.tree.map(
+            lambda value: np.asarray(value).tolist(), document | {"warnings": list(self.warnings)}
+        )
+
+    def summary(self) -> str:
+        """The plan in a few lines of text."""
+        if self.shape:
+            counts = collections.Counter(outcome.status for outcome in self._outcomes)
+            lines = [f"Plans {self.shape}: " + ", ".join(f"{n} {s}" for s, n in counts.items())]
+            if (good := self.objective[self.ok]).size:
+                lines.append(f"  objective  {good.min():.7g} to {good.max():.7g}")
+            return "\n".join(lines)
+        if not self.ok:
+            return f"Plan: {self.status}\n  {self.reason}"
+        rows = {
+            "objective": f"{self.objective:.7g} ({_objective_words(self.problem)})",
+            "duration": f"{self.duration:.7g} s in {len(self.control)} intervals",
+            "effort": f"{self.effort:.7g}",
+            "replay miss": _sizes(self.miss),
+            "limit overshoot": f"{self.overshoot:.2g}" if self.overshoot else "none",
+        }
+        if len(optima := self._outcomes[0].optima) > 1:
+            rows["other optima"] = "about " + ", ".join(f"{cost:.4g}" for cost in optima[1:5])
+        if robust := self.robustness:
+            rows["rms miss"] = _sizes(robust.rms_miss) + " under the uncertainty"
+            if robust.helped:
+                rows["nominal optimum"] = (
+                    f"{robust.nominal_objective:.7g}, with rms miss {_sizes(robust.nominal_rms_miss)}"
+                )
+        return "\n".join(["Plan: optimal", *(f"  {k:<16} {v}" for k, v in rows.items() if v)])
+
+    def __repr__(self) -> str:
+        return self.summary()
+
+
+def _sizes(miss: dict[str, float]) -> str:
+    return ", ".join(f"{label(name)} {quantity(size, unit(name))}" for name, size in miss.items())
+
+
+def _objective_words(problem: Problem) -> str:
+    terms = [
+        ("" if weight == 1 else f"{weight:g} × ")
+        + (f"{label(name)} tracking" if name in problem.reference else name)
+        for name, weight in problem.weights.items()
+        if weight
+    ]
+    terms += ["running cost"] * bool(problem.running_cost) + ["final cost"] * bool(
+        problem.final_cost
+    )
+    return " + ".join(terms)
+
+
+def outcome_of(plan: Plan) -> Outcome:
+    """All that is known of a single plan, for its report."""
+    (outcome,) = plan._outcomes
+    return outcome

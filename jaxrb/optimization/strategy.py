@@ -1,0 +1,184 @@
+"""From no guess to a verified optimum: search from many starts, refine the grid, replay, correct.
+
+Each step is a generator that yields a `Round` of solves and is sent their solutions. So the logic
+reads as that of one problem, while the driver runs the solves of many problems as one batch.
+"""
+
+import math
+from collections.abc import Generator, Sequence
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+from scipy.ndimage import maximum_filter1d
+
+from jaxrb.optimization import mesh
+from jaxrb.optimization.guess import Guesser
+from jaxrb.optimization.interior_point import Settings
+from jaxrb.optimization.probe import fastest_rate
+from jaxrb.optimization.problem import Problem
+from jaxrb.optimization.replay import PATH_TOLERANCE, Replay, replay, tolerances
+from jaxrb.optimization.scaling import scales_of
+from jaxrb.optimization.shooting import Request, Solution, Trajectory
+
+# Radians of the fastest motion that one interval, and one step of RK4, may span at first.
+_SEARCH_SPAN, _SEARCH_STEP = 3.5, 0.8
+_FINAL_SPAN, _FINAL_STEP = 1.0, 0.25
+_MOST_STEPS = 256
+# Local optima this close to the best on the coarse grid may overtake it on the fine one.
+_RIVAL_GAP, _MOST_RIVALS = 0.01, 3
+# The replay is corrected until it is within this fraction of its tolerances.
+_AIM = 0.2
+
+
+class Options(NamedTuple):
+    starts: int
+    intervals: int | None
+    seed: int
+    max_iterations: int
+
+    def settings(self, first: float, last: float) -> Settings:
+        return Settings(np.array(first), np.array(last), np.array(self.max_iterations))  # type: ignore[arg-type]
+
+
+class Round(NamedTuple):
+    stage: str
+    requests: Sequence[Request]
+
+
+_Result = TypeVar("_Result")
+Steps = Generator[Round, list[Solution], _Result]
+
+
+def _turning(problem: Problem, path: Trajectory) -> float:
+    """The radians that the fastest motion would cover in the whole duration."""
+    return path.duration * fastest_rate(problem, path.t, path.states[:, 0], path.controls)
+
+
+def steps_for(problem: Problem, path: Trajectory, radians: float) -> int:
+    """The steps in each interval that keep one step within `radians` of the fastest motion."""
+    span = _turning(problem, path) * np.diff(path.tau).max()
+    return int(np.clip(np.ceil(span / radians), 1, _MOST_STEPS))
+
+
+def _rank(solution: Solution) -> tuple[int, float]:
+    """Optima by their cost, then feasible points, then the rest by how far off they are."""
+    if solution.feasible and solution.error < 1e-2:
+        return int(not solution.converged), solution.cost
+    distance = solution.goal_error + solution.path_error + (not solution.converged) * solution.error
+    return 2, distance if math.isfinite(distance) else math.inf
+
+
+def _search(problem: Problem, options: Options, seed: int, stretch: float) -> Steps[list[Solution]]:
+    """Solve on a coarse grid from every start."""
+
+    def starts(nodes: int) -> list[Trajectory]:
+        return Guesser(problem, np.linspace(0, 1, nodes), options.starts, seed).starts(stretch)
+
+    paths = starts(mesh.SEARCH_NODES)
+    turning = _turning(problem, paths[0])
+    nodes = mesh.nodes_for(mesh.SEARCH_NODES, turning / _SEARCH_SPAN)
+    paths = paths if nodes == mesh.SEARCH_NODES else starts(nodes)
+    steps = int(np.clip(np.ceil(turning / nodes / _SEARCH_STEP), 1, _MOST_STEPS))
+    scales, settings = scales_of(problem, paths), options.settings(0.1, 1e-5)
+    requests = [Request(problem, scales, path, steps, settings) for path in paths]
+    return sorted((yield Round("trying starts", requests)), key=_rank)
+
+
+def search(problem: Problem, options: Options) -> Steps[list[Solution]]:
+    """The coarse solutions, best first. A search that finds none, or ran too coarse, is redone."""
+    found = yield from _search(problem, options, options.seed, 1)
+    best = found[0]
+    if _rank(best)[0] > 0:
+        found += yield from _search(problem, options, options.seed + 1, 3)
+    elif steps_for(problem, best.trajectory, 2 * _SEARCH_STEP) > best.request.steps:
+        stretch = best.trajectory.duration / float(best.request.scales.duration)
+        if stretch > 1.5:
+            found = yield from _search(problem, options, options.seed + 1, stretch)
+    return sorted(found, key=_rank)
+
+
+def distinct(solutions: Sequence[Solution]) -> list[Solution]:
+    """One solution for each local optimum among the ranked `solutions`."""
+    kept: list[Solution] = []
+    for solution in solutions:
+        is_new = not kept or abs(solution.cost - kept[-1].cost) > 1e-4 * abs(solution.cost)
+        if _rank(solution)[0] == 0 and is_new:
+            kept.append(solution)
+    return kept
+
+
+def _on_new_grid(solution: Solution, options: Options, nodes: int) -> Request:
+    """A request to solve again on `nodes` nodes, scaled by this solution."""
+    problem, path = solution.request.problem, solution.trajectory
+    tau = mesh.adapted(path, nodes) if options.intervals is None else np.linspace(0, 1, nodes)
+    start = mesh.moved(path, tau)
+    scales = scales_of(problem, [path], solution.cost)
+    steps = steps_for(problem, start, _FINAL_STEP)
+    first = 1e-3 if solution.converged else 1e-2
+    return Request(problem, scales, start, steps, options.settings(first, 1e-7))
+
+
+def refine(found: Sequence[Solution], options: Options) -> Steps[Solution]:
+    """Solve the leading coarse solutions on a fine grid, and adapt it until the cost settles."""
+    problem, best = found[0].request.problem, found[0]
+    rivals = [s for s in distinct(found) if s.cost <= best.cost + _RIVAL_GAP * abs(best.cost)]
+    rivals = rivals[:_MOST_RIVALS] or [best]
+    nodes = mesh.nodes_for(mesh.FINAL_NODES, _turning(problem, best.trajectory) / _FINAL_SPAN)
+    nodes = nodes if options.intervals is None else options.intervals + 1
+    fine = yield Round("refining", [_on_new_grid(rival, options, nodes) for rival in rivals])
+    if min(map(_rank, fine))[0] > 0 and (rest := distinct(found)[len(rivals) :][:_MOST_RIVALS]):
+        rivals += rest
+        fine += yield Round("refining", [_on_new_grid(rival, options, nodes) for rival in rest])
+    before, best = min(zip(rivals, fine, strict=True), key=lambda pair: _rank(pair[1]))
+
+    # The first change comes with a threefold finer grid, so little of it is left to gain.
+    settled = 1.5e-3
+    for _ in range(5 if options.intervals is None else 0):
+        size = float(best.request.scales.cost)
+        lost = float(problem.weights["effort"]) * mesh.effort_lost(best.trajectory) / size
+        more = mesh.nodes_for(nodes, nodes * min(4, math.sqrt(lost / 8e-4)))
+        unchanged = abs(before.cost - best.cost) < settled * size
+        if not best.feasible or (more == nodes and unchanged and best.converged):
+            break
+        (trial,) = yield Round("refining", [_on_new_grid(best, options, more)])
+        if _rank(trial) > _rank(best) and _rank(trial)[0] > 0:
+            break
+        before, best, nodes, settled = best, trial, more, 3e-4
+    return best
+
+
+def _margins(request: Request, flight: Replay) -> np.ndarray:
+    """Wider margins at the nodes around each interval in which the flight passed a limit."""
+    over = np.maximum(flight.excess.max(axis=1), 0)
+    over = np.maximum(np.pad(over, ((1, 0), (0, 0))), np.pad(over, ((0, 1), (0, 0))))
+    wider = np.where(over > _AIM * PATH_TOLERANCE / 4, request.margins + 1.1 * over, 0)
+    return np.maximum(request.margins, maximum_filter1d(wider, 3, axis=0))
+
+
+def verify(solution: Solution, options: Options) -> Steps[tuple[Solution, Replay]]:
+    """Replay, and answer a miss with shorter steps and an overshoot with margins, until clean."""
+    problem, scales = solution.request.problem, solution.request.scales
+    allowed = tolerances(problem, scales)
+    parts = 8 if steps_for(problem, solution.trajectory, 2.0) == 1 else 32
+    best: tuple[float, Solution, Replay] | None = None
+    for rounds_left in reversed(range(8)):
+        request, path = solution.request, solution.trajectory
+        flight = replay(problem, scales, path, parts)
+        miss = max((size / allowed[name] for name, size in flight.miss.items()), default=0)
+        # Where the goal leaves a state free, only the gap to the solver's own path shows an error.
+        drift = np.max(np.abs(flight.states[:, -1] - path.states[1:, 0]) / scales.state)
+        inexact = np.nan_to_num(np.max([miss, drift / PATH_TOLERANCE]), nan=1e3)
+        fault = max(inexact, flight.overshoot / PATH_TOLERANCE) + 1e6 * (not solution.converged)
+        if best is None or fault < best[0]:
+            best = fault, solution, flight
+        if fault <= _AIM or not rounds_left or not solution.feasible:
+            break
+        request = request._replace(start=path, settings=options.settings(1e-4, 1e-7))
+        if inexact > _AIM and request.steps < _MOST_STEPS:
+            growth = np.clip(1.2 * (inexact / _AIM) ** 0.25, 1.3, 6)
+            request = request._replace(steps=min(_MOST_STEPS, math.ceil(growth * request.steps)))
+        if drift < _AIM * PATH_TOLERANCE:
+            request = request._replace(margins=_margins(request, flight))
+        (solution,) = yield Round("checking by replay", [request])
+    assert best is not None
+    return best[1:]
