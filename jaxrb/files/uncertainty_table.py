@@ -24,7 +24,7 @@ def fitted(model_table: Table) -> "Fit | None":
 
     path = model_table.path("inertia")
     fit = read_fit(path)
-    if not (fit.ok and np.isfinite(fit.covariance).all()):
+    if not (fit.ok and fit.determined and np.isfinite(fit.covariance).all()):
         raise model_table.error(
             "inertia",
             f"the fit in {path} leaves the inertia undetermined. {' '.join(fit.undetermined)} "

@@ -110,7 +110,7 @@ def _correlated(name: str, nominal: np.ndarray, covariance: ArrayLike) -> np.nda
     scale[scale == 0] = 1
     correlation = matrix / np.outer(scale, scale)
     variances, directions = np.linalg.eigh(correlation)
-    if variances[0] < -1e-6 or not np.allclose(correlation, correlation.T, atol=1e-6):
+    if variances[0] < -1e-4 or not np.allclose(correlation, correlation.T, atol=1e-6):
         raise InputError(f"The covariance of {name} must be symmetric and positive semidefinite.")
     # Fixing each sign makes the samples the same whichever LAPACK is at hand.
     directions *= np.sign(directions[np.abs(directions).argmax(axis=0), np.arange(size)])

@@ -1,5 +1,7 @@
 """Turning cells into numbers, whatever their decimal mark and with any unit that they carry."""
 
+import re
+
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -9,7 +11,7 @@ from jaxrb.files.logs.table import Cells, example
 from jaxrb.files.logs.units import Unit, parse_unit
 
 _NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
-_NO_TEXT = pa.scalar(None, pa.string())
+NO_TEXT = pa.nulls(1, pa.string())[0]
 
 
 def _any(text: pa.ChunkedArray, pattern: str) -> bool:
@@ -45,12 +47,26 @@ def _with_points(text: pa.ChunkedArray, where: str) -> pa.ChunkedArray:
     return pc.replace_substring(text, ",", ".")
 
 
+def as_floats(column: pa.ChunkedArray) -> np.ndarray:
+    """`column` as float64, with NaN for nulls."""
+    floats = pc.cast(column, pa.float64())
+    if floats.null_count or not len(floats):
+        return floats.to_numpy()
+    return np.concatenate([np.from_dlpack(chunk) for chunk in floats.chunks])  # Loads no pandas.
+
+
 def _floats(text: pa.ChunkedArray) -> np.ndarray | None:
     try:
-        pc.cast(text[:50], pa.float64())  # A failing cast is slow, so try a few cells first.
-        return pc.cast(text, pa.float64()).to_numpy()
+        as_floats(text[:50])  # A failing cast is slow, so try a few cells first.
+        return as_floats(text)
     except pa.ArrowInvalid:
         return None
+
+
+def _suffix(cell: str) -> str:
+    """What follows the number in a cell."""
+    found = re.match(r"\s*[-+−]?[\d.,'\u00a0\u202f]+(?:[eE][-+−]?\d+)?(.*)", cell)
+    return found[1] if found else ""
 
 
 def split_cells(
@@ -63,9 +79,14 @@ def split_cells(
     if (values := _floats(text)) is not None:
         return text, values, None
     text = _with_points(pc.utf8_trim(text, ' \t"\u00a0'), where)
-    text = pc.if_else(pc.equal(text, ""), _NO_TEXT, text)
+    text = pc.if_else(pc.equal(text, ""), NO_TEXT, text)
     if (values := _floats(text)) is not None:
         return text, values, None
+    suffix = _suffix(example(text[:100].to_pylist()))
+    if (unit := parse_unit(suffix)) and pc.all(pc.ends_with(text, suffix)).as_py():
+        digits = pc.binary_slice(text.cast(pa.binary()), 0, -len(suffix.encode())).cast(pa.string())
+        if (values := _floats(digits)) is not None:
+            return digits, values, unit
     parts = pc.extract_regex(text, rf"^(?P<digits>{_NUMBER})\s*(?P<unit>.*)$")
     digits = pc.struct_field(parts, "digits")
     suffixes = pc.struct_field(parts, "unit").fill_null("").combine_chunks().dictionary_encode()
@@ -78,7 +99,7 @@ def split_cells(
             factors[i] = 1
         elif own and unit and own.quantity == unit.quantity:
             factors[i] = own.factor / unit.factor
-    values = pc.cast(digits, pa.float64()).to_numpy() * factors[suffixes.indices.to_numpy()]
+    values = as_floats(digits) * factors[suffixes.indices.to_numpy()]
     wordy = np.isnan(values) & pc.match_substring_regex(text, r"\d").fill_null(False).to_numpy()
     if wordy.sum() > min(np.isfinite(values).sum(), 3 + 0.05 * len(values)):
         row = int(wordy.argmax())
@@ -100,7 +121,4 @@ def numbers(cells: Cells, where: str) -> tuple[np.ndarray, Unit | None]:
 
 def unit_in(cell: str) -> Unit | None:
     """The unit that follows the number in one cell."""
-    rest = cell.strip().lstrip("+-−0123456789.,'\u00a0\u202f")
-    if rest[:1] in ("e", "E"):
-        rest = rest[1:].lstrip("+-−0123456789")
-    return parse_unit(rest) if rest and rest != cell.strip() else None
+    return parse_unit(_suffix(cell))

@@ -1,7 +1,6 @@
 """Turning a column of counts, dates or times of day into seconds, without losing digits."""
 
 import datetime
-import decimal
 import re
 from fractions import Fraction
 from typing import NamedTuple
@@ -12,7 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from jaxrb.errors import InputError
-from jaxrb.files.logs.cells import numbers, split_cells
+from jaxrb.files.logs.cells import NO_TEXT, as_floats, numbers, split_cells
 from jaxrb.files.logs.table import Cells, example
 from jaxrb.files.logs.units import Unit, parse_unit
 
@@ -81,7 +80,7 @@ def _from_text(text: pa.ChunkedArray, where: str) -> Stamps:
 
     def number(name: str, prefix: str = "0") -> np.ndarray:
         joined = pc.binary_join_element_wise(prefix, field(name), "")
-        return pc.cast(joined, pa.float64()).to_numpy()
+        return as_floats(joined)
 
     def equals(name: str, value: str) -> np.ndarray:
         return pc.equal(pc.utf8_lower(field(name)), value).to_numpy()
@@ -106,8 +105,8 @@ def _from_text(text: pa.ChunkedArray, where: str) -> Stamps:
     return Stamps(Fraction(first), offsets + fraction, "date")
 
 
-def _counts(cells: Cells, where: str) -> tuple[int, np.ndarray, Unit | None]:
-    """A numeric column as a whole number, the exact differences from it, and its cells' unit."""
+def _counts(cells: Cells, where: str) -> tuple[Fraction | int, np.ndarray, Unit | None]:
+    """A numeric column as a starting count, the exact differences from it, and its cells' unit."""
     if isinstance(cells, np.ndarray):
         if cells.dtype.kind in "iu" and cells.size and cells.max() > _EXACT_BELOW:
             return *_from_first(cells, np.ones(cells.size, bool)), None
@@ -116,11 +115,10 @@ def _counts(cells: Cells, where: str) -> tuple[int, np.ndarray, Unit | None]:
     valid = np.isfinite(values)
     if unit or not valid.any() or not _EXACT_BELOW < np.abs(values[valid]).max() < 1e24:
         return 0, values, unit
-    first = int(values[valid.argmax()])
-    digits = digits if valid.all() else pc.if_else(valid, digits, pa.scalar(None, pa.string()))
+    digits = digits if valid.all() else pc.if_else(valid, digits, NO_TEXT)
     exact = pc.cast(digits, pa.decimal128(37, 12), safe=False)
-    offsets = pc.subtract(exact, pa.scalar(decimal.Decimal(first), exact.type))
-    return first, pc.cast(offsets, pa.float64()).to_numpy(), None
+    first = exact[int(valid.argmax())]
+    return Fraction(first.as_py()), as_floats(pc.subtract(exact, first)), None
 
 
 def _evident_unit(start: float, step: float) -> str | None:
@@ -153,15 +151,15 @@ def read_stamps(cells: Cells, unit: Unit | None, where: str) -> Stamps:
         raise InputError(f"{where} holds no times. Name the right column with --time.")
     steps = np.abs(np.diff(known[:100_000]))
     step = float(np.median(steps[steps > 0])) if steps.any() else 0.0
-    unit, warning = unit or own, None
+    unit, warning, start = unit or own, None, float(first) + known[0]
     if unit is None:
-        unit = parse_unit(_evident_unit(first + known[0], step) or "")
+        unit = parse_unit(_evident_unit(start, step) or "")
         if unit is None:
             raise InputError(
-                f"{where} states no unit; it starts at {first + known[0]:.10g} and advances by "
+                f"{where} states no unit; it starts at {start:.10g} and advances by "
                 f"{step:.4g}. Give it with --time-unit s, ms, us, ns or day."
             )
-        if first + known[0] < 9e8 and step > 0.025:
+        if start < 9e8 and step > 0.025:
             warning = (
                 f"The time column states no unit and was read as seconds, which gives "
                 f"{1 / step:.4g} Hz. If that is wrong, pass --time-unit."
