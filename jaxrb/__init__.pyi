@@ -14,6 +14,9 @@ from .files.mesh import read_mesh as read_mesh
 from .files.plan import read_profile as read_profile
 from .files.problem import read_problem as read_problem
 from .files.rig import read_rig as read_rig
+from .files.scenario import read_scenario as read_scenario
+from .files.study import Study as Study
+from .files.study import run_scenario as run_scenario
 from .identification.calibration import calibrate as calibrate
 from .identification.fit import fit_inertia as fit_inertia
 from .identification.log import Log as Log
@@ -48,6 +51,7 @@ from .report import plot as plot
 from .simulation.controls import Sampled as Sampled
 from .simulation.run import Run as Run
 from .simulation.run import Status as Status
+from .simulation.scenario import Scenario as Scenario
 from .simulation.simulate import simulate as simulate
 from .simulation.structure_preserving import StructurePreserving as StructurePreserving
 from .simulation.uncertainty import Uncertainty as Uncertainty
