@@ -76,6 +76,11 @@ class Table:
                 )
         return self
 
+    def without(self, *keys: str) -> "Table":
+        """The rest of this table, for a reader that does not know `keys`."""
+        rest = {key: value for key, value in self.values.items() if key not in keys}
+        return Table(rest, self.file, self.name)
+
     def one_of(self, *keys: str, required: bool = False) -> str | None:
         """Which of several keys that exclude each other is present."""
         present = [key for key in keys if key in self]

@@ -50,15 +50,13 @@ def read_spreads(
     nominal: Any,
     *,
     aliases: Mapping[str, str] | None = None,
-    others: Collection[str] = (),
     covariance: Mapping[str, Any] | None = None,
 ) -> Uncertainty:
     """The spreads that `table` puts on the fields of `nominal`, added to any `covariance`.
 
-    `aliases` maps a field's name to the key that stands for it. The keys `others` are left alone.
-    """
+    `aliases` maps a field's name to the key that stands for it."""
     keys = {(aliases or {}).get(name, name): name for name in array_fields(nominal)}
-    table.only([*keys, *others])
+    table.only(keys)
     spreads: dict[str, Any] = {"sd": {}, "relative_sd": {}, "covariance": dict(covariance or {})}
     for key in filter(table.__contains__, keys):
         if not isinstance(table.values[key], dict):
@@ -81,13 +79,17 @@ def read_spreads(
     return Uncertainty(nominal, **spreads)
 
 
-def read_uncertainty(top: Table, model: Any, *, others: Collection[str] = ()) -> Uncertainty | None:
-    """What a file leaves uncertain in its model: `[uncertainty]`, and a fit's covariance."""
-    fit = fitted(top.table("model"))
-    uncertainty = read_spreads(
-        top.table("uncertainty", optional=True),
-        model,
-        others=others,
-        covariance={"inertia": fit.covariance} if fit else None,
-    )
+def read_model_spreads(model_table: Table, spreads: Table, model: Any) -> Uncertainty | None:
+    """What is uncertain in a model: the table of `spreads`, and the covariance of its fit."""
+    fit, aliases = fitted(model_table), {}
+    if "viscous_friction" in model_table and hasattr(model, "torques"):
+        aliases[f"torques.{len(model.torques) - 1}.coefficients"] = "viscous_friction"
+    covariance = {"inertia": fit.covariance} if fit else None
+    uncertainty = read_spreads(spreads, model, aliases=aliases, covariance=covariance)
     return uncertainty if uncertainty.size else None
+
+
+def read_uncertainty(top: Table, model: Any, *, others: Collection[str] = ()) -> Uncertainty | None:
+    """What a file leaves uncertain in its model. The keys `others` are the caller's to read."""
+    spreads = top.table("uncertainty", optional=True).without(*others)
+    return read_model_spreads(top.table("model"), spreads, model)

@@ -35,7 +35,7 @@ def array_fields(tree: Any) -> dict[str, Any]:
     }
 
 
-def _is_tensor(name: str, shape: tuple[int, ...]) -> bool:
+def is_tensor(name: str, shape: tuple[int, ...]) -> bool:
     return name.endswith("inertia") and shape == (3, 3)
 
 
@@ -54,7 +54,7 @@ def _physical(name: str, sample: Array, nominal: Array) -> Array:
     Moments are positive and obey the triangle inequality exactly when the second moments of mass
     along the principal axes are positive, so those are what is mirrored.
     """
-    if _is_tensor(name, sample.shape):
+    if is_tensor(name, sample.shape):
         seconds, axes = principal(second_moment(sample))
         lift = _fold(seconds, principal(second_moment(nominal)).moments)
         change = from_second_moment(matmul(axes * lift[None, :], axes.T))
@@ -85,7 +85,7 @@ def _independent(name: str, nominal: np.ndarray, spread: ArrayLike, relative: bo
         if relative:
             raise InputError("An attitude has no relative spread. Give its sd as an angle.")
         nominal = np.ones(3)
-    elif _is_tensor(name, nominal.shape):
+    elif is_tensor(name, nominal.shape):
         if sd.shape in ((3,), (3, 3)):
             sd = np.r_[sd, 0, 0, 0] if sd.ndim == 1 else np.array(six_entries(sd))
         nominal = np.array(six_entries(nominal))
@@ -103,7 +103,7 @@ def _independent(name: str, nominal: np.ndarray, spread: ArrayLike, relative: bo
 def _correlated(name: str, nominal: np.ndarray, covariance: ArrayLike) -> np.ndarray:
     """A factor F with F Fᵀ = `covariance`, with one column for each direction of spread."""
     matrix = _numbers(name, covariance)
-    size = 6 if _is_tensor(name, nominal.shape) else 3 if _is_attitude(name) else nominal.size
+    size = 6 if is_tensor(name, nominal.shape) else 3 if _is_attitude(name) else nominal.size
     if matrix.shape != (size, size):
         raise InputError(f"The covariance of {name} has shape {matrix.shape}, not {(size, size)}.")
     scale = np.sqrt(np.abs(np.diagonal(matrix)))
@@ -129,7 +129,7 @@ class _Spread(eqx.Module):
         change = matvec(jnp.asarray(self.factor, value.dtype), z.astype(value.dtype))
         if _is_attitude(self.name):
             return change
-        change = change[_SYMMETRIC] if _is_tensor(self.name, value.shape) else change
+        change = change[_SYMMETRIC] if is_tensor(self.name, value.shape) else change
         return change.reshape(value.shape) * (value if self.relative else 1)
 
 
