@@ -27,7 +27,7 @@ def study_figure(study: Study) -> Figure:
         if i < len(study.columns):
             style = "-" if study.bands is None else "--"
             axes.plot(study.ts, study.nominal[:, i], f"k{style}", linewidth=0.9, label="nominal")
-        axes.set_ylabel(f"{name} [{study.units[name]}]".removesuffix(" []"))
+        axes.set_title(f"{name} [{study.units[name]}]".removesuffix(" []"), fontsize=10)
         axes.set_xlim(study.ts[0], study.ts[-1])
         if i + _ACROSS >= len(names):
             axes.set_xlabel("time [s]")

@@ -24,7 +24,7 @@ _CONVENTIONS = {
         ("^selapsed$",),
         {
             "time": ("ns", "/time$"),
-            "gyro": ("rad/s", "/(rotationrate)?[xyz]$"),
+            "gyro": ("rad/s", "/(rotationrate|gyroscope)?[xyz]$"),
             "accel": ("m/s^2", "totalacceleration.*/[xyz]$"),
         },
     ),

@@ -106,6 +106,8 @@ def triples(columns: Sequence[Column]) -> Iterator[Triple]:
             for place in reversed([m.start() for m in re.finditer(axes[0], key)]):
                 before, after = key[:place], key[place + len(axes[0]) :]
                 members = [(before + axis + after, unit) for axis in axes]
+                if axes[0].isdigit() and (before + str(int(axes[2]) + 1) + after, unit) in free:
+                    continue  # Four or more of a kind are not axes.
                 if all(member in free for member in members):
                     stem = re.sub("^xyz$|axis", "", before + after) or ("rate" * (axes[0] == "p"))
                     yield Triple(stem, [free.pop(member) for member in members])
@@ -140,6 +142,8 @@ def axis_of(name: str) -> str | None:
 def time_score(column: Column, cell: str) -> tuple[bool, ...] | None:
     """How good a time column this is (more is better), or None if it is none."""
     key = column.key
+    if re.search(r" #\d+$", column.name):
+        return None
     timed = column.unit is not None and column.unit.quantity == "time"
     clock = bool(re.search(r"\d:\d\d[:.]\d", cell))
     worded = bool(re.search(_TIME_WORDS, key))

@@ -18,7 +18,7 @@ from jaxrb.files.logs.request import Request, choose
 from jaxrb.files.logs.selection import UNIT_FLAG, Choice, Names
 from jaxrb.files.logs.series import Series
 from jaxrb.files.logs.stamps import Stamps, read_stamps
-from jaxrb.files.logs.table import Cells, Table, counted, quoted
+from jaxrb.files.logs.table import Cells, counted, quoted
 from jaxrb.files.logs.units import SYMBOLS, Unit
 from jaxrb.identification.log import Log
 
@@ -170,12 +170,18 @@ class _Loader:
         self.warnings.extend(filter(None, [stamps.warning]))
         return stamps
 
-    def _load(self, table: Table, choices: Sequence[Choice], main: bool) -> tuple[Stamps, list]:
-        """The times of one table's rows, and the values of each of its chosen signals."""
-        wanted = self.request.wanted["time"]
-        clock = None
-        if not (main and self.request.sample_rate):
-            clock = selection.time_column(table, wanted if main or wanted in table.names else None)
+    def _clock(self, choice: Choice, gyro: Choice) -> Choice | None:
+        """A signal's time column, or None if the user gave the sample rate instead."""
+        wanted, beside = self.request.wanted["time"], choice.table is gyro.table
+        if beside and self.request.sample_rate:
+            return None
+        return selection.time_column(
+            choice, wanted if beside or wanted in choice.table.names else None
+        )
+
+    def _load(self, choices: Sequence[Choice], clock: Choice | None) -> tuple[Stamps, list]:
+        """The times and the values of signals that share a table and a time column."""
+        table = choices[0].table
         needed = [name for choice in filter(None, [clock, *choices]) for name in choice.names]
         if len(set(needed)) < len(needed):
             raise InputError(f"{table.source}: one column is used twice among {quoted(needed)}.")
@@ -215,9 +221,12 @@ class _Loader:
     def _signals(self, choices: Sequence[Choice]) -> tuple[dict[str, Series], Fraction]:
         """Every chosen signal on the gyro's clock, and the epoch that was taken off that."""
         signals, epoch = {}, None
-        for table in dict.fromkeys(choice.table for choice in choices):
-            own = [choice for choice in choices if choice.table is table]
-            stamps, values = self._load(table, own, main=epoch is None)
+        groups: dict[tuple, list[Choice]] = {}
+        for choice in choices:
+            clock = self._clock(choice, choices[0])
+            groups.setdefault((choice.table, *(clock.names if clock else ())), []).append(choice)
+        for own in groups.values():
+            stamps, values = self._load(own, self._clock(own[0], choices[0]))
             dated = stamps.unit in ("date", "time of day")
             if epoch is None:
                 start = stamps.origin + Fraction(float(np.nanmin(stamps.offsets)))

@@ -118,20 +118,21 @@ def _ranked(choice: Choice, stem: str) -> tuple[bool, ...] | None:
     """How well three columns fit a signal (more is better), or None if they do not."""
     signal, unit = choice.signal, choice.columns[0].unit
     context = _context(choice.table, stem)
-    worded = names.names_signal(context, signal)
-    stated = unit is not None and unit.quantity == QUANTITY[signal]
-    if (unit and not stated) or not (worded or (stated and signal == "gyro")):
+    worded, ruled_out = names.names_signal(context, signal), names.rules_out(context, signal)
+    if unit and unit.quantity != QUANTITY[signal]:
         return None
-    if signal == "gyro" and stated and not stem:  # Only a wheel's file name outweighs the unit.
-        if names.names_signal(context, "wheels") and unit is not None and "rpm" in unit.symbol:
-            return None
-    elif names.rules_out(context, signal):
+    # A unit alone marks a gyro or a torque, but rpm under another name is more likely a motor.
+    motor = unit and "rpm" in unit.symbol and (stem or names.names_signal(context, "wheels"))
+    by_unit = bool(unit and signal != "accel" and not motor)
+    if not (worded or by_unit) or (ruled_out and (stem or not by_unit or signal != "gyro")):
         return None
     like_ros = any("angularvelocity" in names.key_of(name) for name in choice.table.names)
     if signal == "accel" and "lin" in context and not like_ros:
         return None  # "Linear" acceleration leaves gravity out, except in ROS.
-    plain = not names.is_second_choice(context) and not names.rules_out(context, signal)
-    return (choice.has_units, worded, plain, "gyr" in context, not stem and context == "gyroscope")
+    # A gyro that lacks its unit is asked about, not passed over for some other rate.
+    first = worded or not stem if signal == "gyro" else choice.has_units
+    plain = not (names.is_second_choice(context) or ruled_out)
+    return first, choice.has_units, worded, plain, "gyr" in context, context == "gyroscope"
 
 
 def _three_axis_candidates(signal: str, table: Table) -> Iterator[tuple[tuple, Choice]]:
@@ -206,8 +207,9 @@ def no_gyro(source: str, tables: Sequence[Table]) -> InputError:
     return InputError(f"{source}: no gyro columns among {quoted(known)}\n{advice}")
 
 
-def time_column(table: Table, wanted: Names | None) -> Choice:
-    """The time column of a table: the one named, if it is there, or else the best one."""
+def time_column(choice: Choice, wanted: Names | None) -> Choice:
+    """The time column of a signal: the one named, or else the best one in its table."""
+    table = choice.table
     if wanted is not None:
         return named("time", wanted, [table], [])[0]
     columns = names.columns_of(table)
@@ -215,6 +217,13 @@ def time_column(table: Table, wanted: Names | None) -> Choice:
         return Choice("time", table, columns[:1])
     scores = {c: s for c in columns if (s := names.time_score(c, table.examples.get(c.name, "")))}
     best = [column for column, score in scores.items() if score == max(scores.values())]
+    best = [column for column in best if names.names_signal(column.key, choice.signal)] or best
+    # Where each sensor has a time column of the same name, its own comes last before it.
+    before = table.names[: table.names.index(choice.names[0])] if best else []
+    if copies := [
+        name for name in before if re.fullmatch(rf"{re.escape(best[0].name)} #\d+", name)
+    ]:
+        return Choice("time", table, [best[0]._replace(name=copies[-1])])
     if not best:
         raise InputError(
             f"{table.source}: no time column among {quoted(table.names)}\nGive the sample rate "

@@ -46,15 +46,18 @@ def _from_dates(dates: np.ndarray) -> Stamps:
     return Stamps(Fraction(first, 10**9), offsets / 1e9, "date")
 
 
+def _date(text: str, day_first: bool) -> datetime.datetime:
+    if ordinal := re.fullmatch(r"(\d{4})[-/:](\d{3})[-/:]?", text):
+        return datetime.datetime.strptime(f"{ordinal[1]} {ordinal[2]}", "%Y %j")
+    return dateutil.parser.parse(text, dayfirst=day_first and not text[:4].isdigit(), ignoretz=True)
+
+
 def _days(dates: list[str], where: str) -> np.ndarray:
     """Days since 1970 of a log's distinct dates, in whichever order of day and month fits."""
     readings = []
     for day_first in (False, True):
         try:
-            parsed = [
-                dateutil.parser.parse(date, dayfirst=day_first and not date[:4].isdigit())
-                for date in dates
-            ]
+            parsed = [_date(text, day_first) for text in dates]
         except (ValueError, OverflowError):
             raise InputError(
                 f'{where}: cannot read dates like "{dates[0]}". Write them as 2024-01-31.'

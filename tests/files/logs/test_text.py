@@ -76,6 +76,13 @@ MESS = {
     "epoch seconds": stamped("time", (f"1700000000.{i:02}0000001" for i in range(60))),
     "epoch nanoseconds": stamped("time", (1700000000123456789 + i * 10**7 for i in range(60))),
     "iso dates": stamped("Time", (f"2024-03-01T10:00:00.{i:02}+02:00" for i in range(60))),
+    "day of year": stamped("utc", (f"2024-366T00:00:00.{i:02}" for i in range(60))),
+    "a time for each sensor": lines(
+        "Time (s),Pressure," + HEADER, *(f"{2 * t},1,{row}" for t, row in zip(T, ROWS, strict=True))
+    ),
+    "named times": lines(
+        "magTimestamp(s)," + HEADER.replace("Time ", "gyroTimestamp"), *(f"7,{row}" for row in ROWS)
+    ),
     "day first": stamped("Zeit", (f'"31.01.2024 10:00:00,{i:02}"' for i in range(60))),
     "over midnight": stamped(
         "time",
@@ -201,6 +208,16 @@ def test_a_doubt_is_refused_and_its_flag_settles_it(read, content, message, opti
         with pytest.raises(rb.InputError, match=message):
             read(content)
     assert_clean(read(content, **options))
+
+
+@pytest.mark.parametrize(
+    "others", ["eRPM[0],eRPM[1],eRPM[2]", "fooX (rad/s),fooY (rad/s),fooZ (rad/s)"]
+)
+def test_other_rates_do_not_stand_in_for_a_gyro_without_its_unit(read, others):
+    content = lines(f"t_s,gyroADC[0],gyroADC[1],gyroADC[2],{others}", *(r + ",1,2,3" for r in ROWS))
+    with pytest.raises(rb.InputError, match=r'"gyroADC\[0\]" states no unit'):
+        read(content)
+    assert_clean(read(content, gyro_unit="rad/s"))
 
 
 def test_spreadsheet_days_are_not_taken_for_seconds(read):
