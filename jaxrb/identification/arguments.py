@@ -10,7 +10,8 @@ import numpy as np
 
 from jaxrb.errors import InputError
 from jaxrb.identification.log import Log
-from jaxrb.identification.session import Wheels, Windows
+from jaxrb.identification.session import Wheels
+from jaxrb.identification.windows import Windows
 
 MOMENT_NAMES = ("x", "y", "z", "min", "mid", "max")
 
@@ -151,8 +152,3 @@ def require_rig_signals(logs: Sequence[Log]) -> None:
                 f"{log.name}: a rig needs an accelerometer to find the mass centre and a wheel's "
                 "speed to find the scale. Name the columns of both."
             )
-
-
-def log_warnings(log: Log) -> list[str]:
-    """The reader's warnings, each with the name of its log."""
-    return [text if text.startswith(log.name) else f"{log.name}: {text}" for text in log.warnings]

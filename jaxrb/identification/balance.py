@@ -9,13 +9,14 @@ import functools
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxrb.identification.tensors import BASIS, SPHERE, clip_to_physical, entries, tensor
+from jaxrb.identification.tensors import BASIS, SPHERE, clip_to_physical, tensor, trusted_share
 from jaxrb.identification.track import Track, noise_level
 
 TOLERANCE = 0.1  # the unexplained share of the angular acceleration that still counts as free
 _SPAN_TURN, _LONGEST_SPAN_TURN = 0.25, 1.5  # rad
 _SEED_TURN = 2.5  # rad
 _SEEDS = 24
+_ENOUGH_SPANS = 2000
 _THINNEST = 1e-4
 
 Solution = Float[np.ndarray, "... 8"]
@@ -36,6 +37,11 @@ def _span_length(track: Track, noise: float) -> int:
             break
         length *= 2
     return length
+
+
+def _physical(solution: Solution) -> Solution:
+    six = clip_to_physical(solution[..., :6], _THINNEST)
+    return 3 * np.concatenate([six, solution[..., 6:]], -1) / six[..., :3].sum(-1, keepdims=True)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -98,54 +104,76 @@ class Balance:
         return np.r_[np.ones(6), np.linalg.norm(self.change) / np.where(sizes, sizes, np.inf)]
 
     def unexplained(self, solution: Solution) -> tuple[np.ndarray, np.ndarray, float]:
-        """For each span, the unexplained change of rate, the size of the modelled terms, and the
-        part that noise accounts for [all rad/s]."""
+        """For each span the unexplained change of rate (a vector) and the size of the modelled
+        terms, and what noise adds to the former [all rad/s]."""
         inverse = np.linalg.inv(tensor(solution[:6]))
-        miss = np.linalg.norm(self.rows @ solution @ inverse, axis=1)
         driven = np.linalg.norm(self.rows[:, :, 6:] @ solution[6:] @ inverse, axis=1)
         noise = np.hypot(self.noise, np.linalg.norm(solution[6] * self.wheel_noise @ inverse))
-        return miss, self.gyroscopic + np.minimum(driven, self.change), float(noise)
+        size = self.gyroscopic + np.minimum(driven, self.change)
+        return self.rows @ solution @ inverse, size, float(noise)
 
-    def _agreement(self, solution: Solution) -> np.ndarray:
+    def _agreement(self, solution: Solution, tolerance: float = TOLERANCE) -> np.ndarray:
         miss, size, _ = self.unexplained(solution)
-        return 1 / (1 + (miss / (TOLERANCE * size + 2 * self.noise)) ** 2) ** 2
+        return 1 / (1 + np.sum(miss**2, axis=1) / (tolerance * size + 2 * self.noise) ** 2) ** 2
 
-    def _solve(self, gram: np.ndarray, normal: np.ndarray = SPHERE) -> Solution:
-        """Minimise the quadratic forms `gram` at a fixed size of the tensor along `normal`."""
-        units = self.units
-        gram = gram * np.outer(units, units)
-        ridge = 1e-9 * np.trace(gram, axis1=-2, axis2=-1)[..., None, None] + 1e-300
-        x = np.linalg.solve(gram + ridge * np.eye(8), np.r_[normal, 0, 0]) * units
-        x /= np.abs(x).max(-1, keepdims=True)
-        x[..., :6] = clip_to_physical(x[..., :6], _THINNEST)
-        return 3 * x / x[..., :3].sum(-1, keepdims=True)
+    def _ridged(self, gram: np.ndarray) -> np.ndarray:
+        gram = gram * np.outer(self.units, self.units)
+        return gram + (
+            1e-9 * np.trace(gram, axis1=-2, axis2=-1)[..., None, None] + 1e-200
+        ) * np.eye(8)
 
     def _seeds(self, weights: np.ndarray) -> Solution:
-        """Solutions for the whole track, and for the short stretches that fit themselves best."""
+        """Solutions for the whole track, then for the short stretches that fit themselves best."""
         weighted = self.rows * np.sqrt(weights)[:, None, None]
         grams = np.cumsum(np.swapaxes(weighted, 1, 2) @ weighted, axis=0)
-        progress = np.cumsum(self.turn * (weights > 0))
-        stride = max(_SEED_TURN / 4, progress[-1] / 4000)
-        starts = np.arange(0, progress[-1] - _SEED_TURN, stride)
+        progress = np.cumsum(self.turn)
+        starts = np.arange(0, progress[-1] - _SEED_TURN, max(_SEED_TURN / 4, progress[-1] / 4000))
         first, last = np.searchsorted(progress, [starts, starts + _SEED_TURN])
-        local = (grams[last] - grams[first])[last > first + 2]
-        seeds = self._solve(local)
-        misfit = np.einsum("si,sij,sj->s", seeds, local, seeds) / np.einsum(
-            "sii->s", local[:, :6, :6]
-        )
-        return np.vstack([self._solve(grams[-1]), seeds[np.argsort(misfit)[:_SEEDS]]])
+        grams = np.vstack([grams[-1:], (grams[last] - grams[first])[last > first + 2]])
+        seeds = np.linalg.solve(self._ridged(grams), np.r_[SPHERE, 0, 0])
+        seeds = _physical(seeds / np.abs(seeds).max(1, keepdims=True) * self.units[None])
+        misfit = np.einsum("si,sij,sj->s", seeds, grams, seeds)
+        misfit /= np.einsum("sii->s", grams[:, :6, :6]) + 1e-200
+        return seeds[np.r_[0, 1 + np.argsort(misfit[1:])[:_SEEDS]]]
+
+    def _refine(self, solution: Solution, weights: np.ndarray) -> Solution:
+        """Robust Gauss-Newton steps on the unexplained change of rate. The unexplained impulse
+        would be simpler, but a thin rod always makes it look small."""
+        for tolerance in TOLERANCE * np.array([3, 3, 3, 2, 2, 1, 1, 1]):
+            miss = self.unexplained(solution)[0]
+            root = np.sqrt(weights * self._agreement(solution, tolerance))[:, None]
+            rows = self.rows.copy()
+            rows[:, :, :6] -= np.tensordot(miss, BASIS, (1, 2)).swapaxes(1, 2)
+            rows = (np.linalg.inv(tensor(solution[:6])) @ rows * root[:, None]).reshape(-1, 8)
+            gradient = self.units * (rows.T @ (root * miss).ravel())
+            # Damping by the misfit itself holds still whatever the motion does not show.
+            damping = 0.3 * np.sum((root * miss) ** 2) * np.eye(8)
+            step = -self.units * np.linalg.solve(self._ridged(rows.T @ rows) + damping, gradient)
+            step -= step[:3].sum() / 3 * solution
+            solution = _physical(solution + trusted_share(solution[:6], step[:6]) * step)
+        return solution
 
     def consensus(self, allowed: Bool[np.ndarray, " spans"] | None = None) -> Solution:
         """The solution that explains the most motion, among the `allowed` spans."""
-        usable = self.whole if allowed is None else self.whole & allowed
-        size = self.gyroscopic + self.change
-        weights = usable / (size + 0.1 * np.quantile(size[usable], 0.98) + self.noise) ** 2
-        motion = usable * np.minimum(self.change, np.quantile(self.change[usable], 0.98))
-        solution = max(self._seeds(weights), key=lambda seed: motion @ self._agreement(seed))
-        for _ in range(6):
-            inverse = np.linalg.inv(tensor(solution[:6]))
-            root = np.sqrt(weights * self._agreement(solution))
-            rows = (inverse @ self.rows * root[:, None, None]).reshape(-1, 8)
-            # At a fixed trace of I₀⁻¹ I, gyro noise favours no shape over another.
-            solution = self._solve(rows.T @ rows, entries(inverse) * (2 - SPHERE))
-        return solution
+        chosen = np.flatnonzero(self.whole if allowed is None else self.whole & allowed)
+        size = (self.gyroscopic + self.change)[chosen]
+        brisk = np.quantile(size, 0.98)
+        # Near-rest says little, and overlapping spans repeat each other.
+        stride = int(np.clip(len(chosen) // _ENOUGH_SPANS, 1, self.length))
+        chosen = chosen[size >= 0.05 * brisk][::stride]
+        names = ("rows", "whole", "gyroscopic", "change")
+        arrays = {name: getattr(self, name)[chosen] for name in names}
+        return dataclasses.replace(self, turn=stride * self.turn[chosen], **arrays)._best(brisk)
+
+    def _best(self, brisk: float) -> Solution:
+        weights = 1 / (self.gyroscopic + self.change + 0.1 * brisk + self.noise) ** 2
+        motion = np.minimum(self.change, np.quantile(self.change, 0.9))
+
+        def explained(solution: Solution) -> float:
+            return motion @ self._agreement(solution)
+
+        # Only inputs change a sphere's rates: a start for logs in which they dominate.
+        inputs, changes = self.rows[:, :, 6:].reshape(-1, 2), self.rows[:, :, :6] @ SPHERE
+        sphere = np.r_[SPHERE, np.linalg.lstsq(inputs, -changes.ravel())[0]]
+        starts = (sphere, max(self._seeds(weights), key=explained))
+        return max((self._refine(start, weights) for start in starts), key=explained)

@@ -18,7 +18,7 @@ from jaxrb.identification.motion import Data, Values
 from jaxrb.identification.parameters import Belief
 from jaxrb.identification.result import Window
 from jaxrb.identification.rig import Rig, Throws, parameter_shapes
-from jaxrb.identification.session import Start, Wheels, estimate_agreeing, gather, weightless
+from jaxrb.identification.session import Notes, Start, Wheels, estimate_agreeing, gather, weightless
 from jaxrb.identification.spread import covariance_of
 from jaxrb.identification.tensors import entries, tensor
 from jaxrb.inertia import check
@@ -146,9 +146,10 @@ def calibrate(
     if not known and not wheels.known.any():
         raise InputError("Nothing sets the scale. Give the inertia of one body, or of the wheel.")
 
-    warnings = [text for log in logs for text in arguments.log_warnings(log)]
+    notes = Notes.of(logs)
+    warnings = notes.warnings
     owner = [number for number, body in enumerate(bodies) for _ in body.logs]
-    found = gather(logs, [None] * len(logs), wheels, warnings, progress)
+    found = gather(logs, [None] * len(logs), wheels, notes, progress)
     stretches = [s._replace(body=owner[s.log]) for s in found if weightless(s, logs)]
     for number, body in enumerate(bodies):
         if all(stretch.body != number for stretch in stretches):
@@ -156,13 +157,13 @@ def calibrate(
                 f"No log of the {'body' if number else 'rig'} of {body.mass:g} kg holds a free "
                 "flight. Throw it again, and check that the accelerometer includes gravity."
             )
-    estimate, _ = estimate_agreeing(
+    estimate = estimate_agreeing(
         stretches,
         logs,
         wheels,
         lambda start: _belief(start, bodies, wheels, len(logs)),
         [_known_body(bodies, number) for number in known],
-        warnings,
+        notes,
         progress,
     )
     ok = doubts(estimate, logs, warnings)

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import Float
 
+from jaxrb.identification.balance import TOLERANCE
 from jaxrb.identification.estimator import Estimate
 from jaxrb.identification.log import Log
 from jaxrb.identification.motion import apply
@@ -14,7 +15,8 @@ from jaxrb.identification.noise import Covariance
 _RESTART_TURN = 8 * np.pi  # rad
 _ODD = 5.0  # times the usual miss
 _SPAN_TURN = 0.5  # rad
-_DOUBTFUL, _HOPELESS = 0.2, 0.4  # the unexplained share of the changes of rate
+_DOUBTFUL, _HOPELESS = 0.25, 0.35  # the unexplained share of the changes of rate
+_COARSE = 1.5  # rad between samples
 
 
 def fitted_readings(estimate: Estimate) -> Float[np.ndarray, "n 3"]:
@@ -43,9 +45,11 @@ def _window_rms(estimate: Estimate, values: np.ndarray) -> np.ndarray:
 def disagreeing(estimate: Estimate) -> dict[int, float]:
     """The windows that the fit misses far more than others of their body, and by what factor."""
     data = estimate.data
-    miss = _window_rms(estimate, data.track.omega - fitted_readings(estimate))
+    if len(data.stretches) == 1:
+        return {}
+    miss = _window_rms(estimate, data.track.omega - fitted_readings(estimate)) + 1e-100
     noise = _window_rms(estimate, data.track.omega - estimate.readings[:, :3])
-    share = miss / _window_rms(estimate, data.track.omega)
+    share = miss / (_window_rms(estimate, data.track.omega) + 1e-100)
     bodies = np.array([stretch.body for stretch in data.stretches])
     ratios = np.ones_like(miss)
     for body in np.unique(bodies):
@@ -58,34 +62,39 @@ def disagreeing(estimate: Estimate) -> dict[int, float]:
     return {int(window): float(ratios[window]) for window in np.flatnonzero(odd)}
 
 
-def unexplained_share(estimate: Estimate) -> Float[np.ndarray, " windows"]:
-    """For each window, the rms of the torque that the model lacks, over that of all that acts."""
+def _torque_by_span(estimate: Estimate) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """For short spans: their window, and the squared change of rate that random torque causes and
+    that all torques do. Sums over spans keep vibration, which averages out, from counting."""
     data, covariance = estimate.data, estimate.noise
     _, multipliers = covariance.disturbances(covariance.whiten(estimate.misfit.ravel()))
-    random = apply(covariance.torque, multipliers)
     rates, steps = estimate.readings[:, :3], data.track.steps
     speed = np.linalg.norm(rates[:-1], axis=1)
-    # Sums over short spans keep vibration, which averages out, from counting as torque.
     turned = np.cumsum(speed * steps) // _SPAN_TURN
     starts = np.flatnonzero(np.diff(turned, prepend=-1) + np.diff(data.window[:-1], prepend=0) > 0)
     starts = np.union1d(starts, np.arange(0, len(steps), max(4, len(steps) // 20)))
     change = np.diff(rates, axis=0) * (steps > 0)[:, None]
-    terms = (random, np.c_[change, 0.1 * speed**2 * steps])
-    lacking, acting = (
-        np.bincount(data.window[starts], np.sum(np.add.reduceat(term, starts) ** 2, axis=1))
-        for term in terms
-    )
-    return np.sqrt(lacking / np.maximum(acting, 1e-300))
+    terms = (apply(covariance.torque, multipliers), np.c_[change, TOLERANCE * speed**2 * steps])
+    lacking, acting = (np.sum(np.add.reduceat(term, starts) ** 2, axis=1) for term in terms)
+    return data.window[starts], lacking, acting + 1e-200
 
 
 def doubts(estimate: Estimate, logs: Sequence[Log], warnings: list[str]) -> bool:
     """Add a warning for each reason to doubt `estimate`, and return whether it can be trusted."""
-    shares = unexplained_share(estimate)
+    window, lacking, acting = _torque_by_span(estimate)
+    shares = np.sqrt(np.bincount(window, lacking) / np.bincount(window, acting))
     for stretch, share in zip(estimate.data.stretches, shares, strict=True):
+        place = f"{logs[stretch.log].name}: from {stretch.start:.2f} to {stretch.end:.2f} s"
         if share > _DOUBTFUL:
             warnings.append(
-                f"{logs[stretch.log].name}: from {stretch.start:.2f} to {stretch.end:.2f} s, torques "
-                f"that are not in the model cause {min(share, 1):.0%} of the changes of rate. Keep "
-                "releases and catches out of windows, and check the gyro's unit and axes."
+                f"{place}, torques that are not in the model cause {min(share, 1):.0%} of the "
+                "changes of rate. Keep releases, catches and handling out of the windows."
             )
-    return bool(np.median(shares) < _HOPELESS)
+        turns = np.linalg.norm(stretch.track.omega[:-1], axis=1) * stretch.track.steps
+        if np.median(turns) > _COARSE:
+            warnings.append(
+                f"{place}, the body turns {np.median(turns):.2g} rad between samples. Check the "
+                "units of time and rate: wrong ones give a wrong inertia that fits well."
+            )
+    # One release in a window is outweighed. Torque all along it is not.
+    usual = np.quantile(lacking / acting, 0.4, weights=acting**0.25, method="inverted_cdf")
+    return bool(np.sqrt(usual) < _HOPELESS or shares.max() < _DOUBTFUL)

@@ -15,11 +15,11 @@ from jaxrb._types import Progress
 from jaxrb.identification.motion import Data, Values, linearise
 from jaxrb.identification.noise import Covariance, Noise
 from jaxrb.identification.parameters import Belief, E
-from jaxrb.identification.tensors import clip_to_physical, shift_to_physical, tensor
+from jaxrb.identification.tensors import clip_to_physical, shift_to_physical, tensor, trusted_share
 
 _LEARNING_STEPS, _MOST_STEPS = 20, 30
 _SETTLED = 0.1  # standard deviations
-_SCEPTICISM = E("SCEP", 2.0)  # an optional effect must show this many times more than noise would
+_SCEPTICISM = E("SCEP", 4.0)  # an optional effect must show this many times more than noise would
 
 
 class Rows(NamedTuple):
@@ -64,12 +64,6 @@ def inverse_root(matrix: np.ndarray) -> np.ndarray:
     return linalg.lapack.dtrtri(factor)[0] / scale[:, None]
 
 
-def _trusted_share(old: np.ndarray, new: np.ndarray) -> float:
-    """The part of a step that changes no moment, about any axis, by more than half."""
-    change = np.linalg.eigvals(np.linalg.solve(tensor(old), tensor(new - old))).real
-    return 0.5 / max(0.5, np.abs(change).max())
-
-
 def _shrink_optional(
     belief: Belief, precision: np.ndarray, u: np.ndarray, root: np.ndarray
 ) -> np.ndarray:
@@ -95,7 +89,7 @@ def estimate(
     u = np.einsum(
         "bem,be->m", inertia_factor, (inertias - belief.mean["inertia"]) * [[1, 1, 1, 2, 2, 2]]
     )
-    watched = factor[np.r_[index["inertia"].ravel(), index["gain"]]].any(axis=0)
+    watched = belief.moving("inertia", "gain")
     readings, noise, precision = data.readings, Noise.first_guess(data), np.ones(len(u))
     step_windows = np.repeat(data.window[:-1], 3)
 
@@ -122,7 +116,7 @@ def estimate(
             values["inertia"] + inertia_factor @ step, inertia_factor @ root
         )
         moved = float(np.max(np.abs(step[watched]) / np.linalg.norm(root[watched], axis=1)))
-        step *= _trusted_share(values["inertia"], values["inertia"] + inertia_factor @ step)
+        step *= trusted_share(values["inertia"], inertia_factor @ step)
         u = u + step
         residual += jacobian @ step
         readings = data.readings - covariance.disturbances(residual[:count])[0]

@@ -19,7 +19,7 @@ from jaxrb.identification.parameters import Belief
 from jaxrb.identification.principal import Z95, in_words, square_root
 from jaxrb.identification.result import Fit, Trace, Window
 from jaxrb.identification.rig import Rig
-from jaxrb.identification.session import Start, Wheels, estimate_agreeing, gather, weightless
+from jaxrb.identification.session import Notes, Start, Wheels, estimate_agreeing, gather, weightless
 from jaxrb.identification.spread import blind_directions, covariance_of
 from jaxrb.identification.tensors import (
     clip_to_physical,
@@ -189,20 +189,26 @@ def fit_inertia(
         wheel_axes, wheel_inertia = rig.parameters["wheel_axes"], rig.parameters["wheel_inertia"]
     wheels = arguments.as_wheels(logs, wheel_axes, wheel_inertia)
 
-    warnings = [text for log in logs for text in arguments.log_warnings(log)]
-    stretches = gather(logs, arguments.windows_by_log(windows, logs), wheels, warnings, progress)
-    estimate, dropped = estimate_agreeing(
+    notes = Notes.of(logs)
+    warnings = notes.warnings
+    stretches = gather(logs, arguments.windows_by_log(windows, logs), wheels, notes, progress)
+    estimate = estimate_agreeing(
         stretches,
         logs,
         wheels,
         lambda s: _belief(s, wheels, rig, len(logs)),
         [],
-        warnings,
+        notes,
         progress,
     )
     stretches = list(estimate.data.stretches)
     values, index = estimate.values, estimate.belief.index
     ok, blind = doubts(estimate, logs, warnings), blind_directions(estimate)
+    if not ok and windows is None:
+        raise NoAnswerError(
+            f"{logs[0].name}: found no free motion. Even the likeliest stretches are mostly driven "
+            "by torques that are not logged. Toss the body with a tumble, or log those torques."
+        )
     acted, gain = _inputs_acted(estimate, blind), values["gain"][0]
     measured = acted and (wheels.known.any() or estimate.data.track.torque.any())
     falls = any(weightless(stretch, logs) for stretch in stretches)
@@ -244,7 +250,7 @@ def fit_inertia(
         scale="absolute" if absolute else "relative",
         covariance=covariance[:6, :6],
         windows=named(stretches),
-        dropped_windows=named(dropped),
+        dropped_windows=tuple(notes.dropped),
         residual_rms=float(
             np.sqrt(np.mean(np.vstack([t.measured - t.fitted for t in traces]) ** 2))
         ),

@@ -109,6 +109,9 @@ def linearise(data: Data, values: Values, index: Values, readings: np.ndarray) -
     linked = track.steps > 0
     end, derivatives = kernel.advance(inputs, np.where(linked, track.steps, track.steps.max()))
 
+    if not np.isfinite(derivatives).all():
+        raise FloatingPointError("The rates diverge within a step.")
+
     # The misfit is measured at the gyro, so that no gyro scale can make it look smaller.
     inverse = np.linalg.inv(gyro)
     expected = end @ inverse

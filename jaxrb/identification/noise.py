@@ -18,7 +18,7 @@ from jaxrb.identification.parameters import E
 
 _OUTLIER = E("OUT", 10.0)  # squared standard deviations, beyond which a disturbance loses weight
 _WINDOW_SPREAD = E("WS", 1.0)  # of a log variance, from window to window
-_START_SPREAD = 4.0  # of a log variance, about its first guess
+_START_SPREAD = E("SS", 20.0)  # of a log variance, about its first guess
 _RANGE = 36.0  # how far a log variance may fall below its first guess
 _BANDS = 6
 

@@ -5,6 +5,7 @@ momentum and logged torque. A gain that cannot be told from zero is an unknown s
 """
 
 import dataclasses
+import functools
 from collections.abc import Iterable, Mapping
 
 import numpy as np
@@ -57,7 +58,11 @@ class Belief:
             n: part.reshape(self.mean[n].shape) for n, part in zip(self.mean, parts, strict=True)
         }
 
-    @property
+    def moving(self, *names: str) -> np.ndarray:
+        """Which entries of u change the named arrays."""
+        return self.factor[np.concatenate([self.index[name].ravel() for name in names])].any(axis=0)
+
+    @functools.cached_property
     def index(self) -> dict[str, np.ndarray]:
         """Where each entry of each array lies in the flat vector."""
         return self.split(np.arange(len(self.factor)))

@@ -15,10 +15,10 @@ from jaxrb.identification.estimator import Estimate, Evidence, Rows, estimate
 from jaxrb.identification.log import Log
 from jaxrb.identification.motion import Data, Stretch, Values, true_rates
 from jaxrb.identification.parameters import GYRO_BIAS, Belief, body_belief, sensor_belief
+from jaxrb.identification.result import Window
 from jaxrb.identification.track import join, make_track
-from jaxrb.identification.windows import FEWEST_SAMPLES, at_rest, find_windows
+from jaxrb.identification.windows import FEWEST_SAMPLES, Windows, at_rest, find_windows
 
-Windows = Sequence[tuple[float, float]]
 _ACCEL_BLOCKS = 10  # in a window; the accelerometer's errors are too slow to count each sample
 _LEAST_ACCEL_ERROR = 1e-3  # m/s²
 
@@ -45,7 +45,7 @@ class Wheels:
         return self.nominal[:, None] * self.axes
 
 
-def _given_stretch(log: Log, number: int, start: float, end: float) -> Stretch:
+def _stretch(log: Log, number: int, start: float, end: float) -> Stretch:
     label = f"{log.name}: the window {start:g}:{end:g}"
     samples = np.count_nonzero((log.t >= start) & (log.t <= end))
     if samples < FEWEST_SAMPLES:
@@ -62,11 +62,36 @@ def _given_stretch(log: Log, number: int, start: float, end: float) -> Stretch:
     return Stretch(track, max(start, log.t[0]), min(end, log.t[-1]), number)
 
 
+@dataclasses.dataclass
+class Notes:
+    """What a fit has to tell the user, gathered as it goes."""
+
+    warnings: list[str]
+    dropped: list[Window] = dataclasses.field(default_factory=list)
+
+    @classmethod
+    def of(cls, logs: Sequence[Log]) -> "Notes":
+        notes = cls([])
+        for log in logs:
+            own = [text.removeprefix(f"{log.name}: ") for text in log.warnings]
+            if log.clipped.any() and not any("clipped" in text for text in own):
+                own.append(f"{log.clipped.sum()} samples of clipped rates were left out.")
+            notes.warnings += [f"{log.name}: {text}" for text in own]
+        return notes
+
+    def drop(self, log: Log, start: float, end: float, how: str) -> None:
+        self.dropped.append(Window(log.name, float(start), float(end)))
+        self.warnings.append(
+            f"{log.name}: dropped the window {start:.2f}:{end:.2f}, which disagrees with the "
+            f"rest: {how}. The body may have been touched or changed."
+        )
+
+
 def gather(
     logs: Sequence[Log],
     windows: Sequence[Windows | None],
     wheels: Wheels,
-    warnings: list[str],
+    notes: Notes,
     progress: Progress | None,
 ) -> list[Stretch]:
     """The given windows of each log, or else those found. Logs without any are reported."""
@@ -76,23 +101,21 @@ def gather(
             progress("finding free motion", number / len(logs))
         if log.t.size < FEWEST_SAMPLES:
             raise InputError(
-                f"{log.name} has {log.t.size} samples, and a fit needs at least {FEWEST_SAMPLES}. "
-                "Record for longer, or at a higher rate."
+                f"{log.name} has too few samples: {log.t.size}, where a fit needs at least "
+                f"{FEWEST_SAMPLES}. Record for longer, or at a higher rate."
             )
         try:
-            spans = find_windows(log, wheels.vectors) if given is None else given
+            spans, others = find_windows(log, wheels.vectors) if given is None else (given, ())
         except NoAnswerError as error:
             failures.append(str(error))
             continue
+        for start, end in others:
+            notes.drop(log, start, end, "it looks like the free motion of another inertia")
         for start, end in spans:
             try:
-                stretches.append(_given_stretch(log, number, start, end))
+                stretches.append(_stretch(log, number, start, end))
             except NoAnswerError as error:
                 failures.append(str(error))
-        if log.clipped.any():
-            warnings.append(
-                f"{log.name}: {log.clipped.sum()} samples at the end of the gyro's range were left out."
-            )
     if not stretches:
         raise NoAnswerError("\n".join(failures))
     if all(at_rest(stretch.track) for stretch in stretches):
@@ -100,7 +123,7 @@ def gather(
             "The body is at rest in every window, which leaves its whole inertia undetermined. "
             "Choose windows in which it tumbles."
         )
-    warnings.extend(f"Left out: {failure}" for failure in failures)
+    notes.warnings += [f"Left out: {failure}" for failure in failures]
     return stretches
 
 
@@ -200,27 +223,27 @@ def estimate_agreeing(
     wheels: Wheels,
     belief: Callable[[Start], Belief],
     evidence: Sequence[Evidence],
-    warnings: list[str],
+    notes: Notes,
     progress: Progress | None,
-) -> tuple[Estimate, list[Stretch]]:
-    """Fit all windows, then again without any that disagree with the rest. Returns those too."""
+) -> Estimate:
+    """Fit all windows, then again without any that disagree with the rest."""
 
     def fit(chosen: Sequence[Stretch]) -> Estimate:
         start = Start.of(chosen, logs, wheels)
         falls = [window for window, stretch in enumerate(chosen) if weightless(stretch, logs)]
         rows = [*evidence, _accelerometer(falls)] if falls else evidence
-        return estimate(Data(chosen), belief(start), start.solutions[:, :6], rows, progress)
+        try:
+            with np.errstate(over="raise", invalid="raise"):
+                return estimate(Data(chosen), belief(start), start.solutions[:, :6], rows, progress)
+        except (np.linalg.LinAlgError, FloatingPointError) as error:
+            raise NoAnswerError(
+                f"{logs[chosen[0].log].name}: the fit broke down, because no rigid body moves like "
+                "this. Check the units and axes, and keep handling out of the windows."
+            ) from error
 
     result = fit(stretches)
     odd = disagreeing(result)
-    if not odd:
-        return result, []
     for window, ratio in odd.items():
-        stretch = stretches[window]
-        warnings.append(
-            f"{logs[stretch.log].name}: dropped the window {stretch.start:.2f}:{stretch.end:.2f}, "
-            f"which disagrees with the rest: it misses the common fit {ratio:.0f} times as much. "
-            "The body may have been touched or changed."
-        )
-    kept = [stretch for window, stretch in enumerate(stretches) if window not in odd]
-    return fit(kept), [stretches[window] for window in odd]
+        _, start, end, log, _ = stretches[window]
+        notes.drop(logs[log], start, end, f"it misses the common fit {ratio:.0f} times as much")
+    return fit([s for window, s in enumerate(stretches) if window not in odd]) if odd else result

@@ -4,7 +4,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy import linalg, stats
 
-from jaxrb.identification.estimator import Estimate, inverse_root
+from jaxrb.identification.estimator import Estimate
 from jaxrb.identification.motion import linearise
 
 _BLOCKS = 12  # the fewest stretches of a log that are left out in turn
@@ -73,24 +73,23 @@ def blind_directions(estimate: Estimate) -> Float[np.ndarray, "m lost"]:
     In a steady spin the smoothed rates still wobble with the noise, and the fit takes the wobble
     for information. Rates redrawn within their own error measure how much of it noise can supply.
     """
-    data, belief, noise = estimate.data, estimate.belief, estimate.noise
-    index = belief.index
-    own = belief.factor[np.r_[index["inertia"].ravel(), index["gain"]]].any(axis=0)
-    covariance = estimate.root @ estimate.root[own].T
-    # Columns: independent changes of one standard deviation, with all else at its best.
-    changes = covariance @ inverse_root(covariance[own])
+    belief = estimate.belief
+    own = np.eye(belief.factor.shape[1])[:, belief.moving("inertia", "gain")]
 
     def response(readings: np.ndarray) -> np.ndarray:
-        model = linearise(data, estimate.values, index, readings)
-        return (model.by_parameters @ (belief.factor @ changes)).reshape(-1, own.sum())
+        model = linearise(estimate.data, estimate.values, belief.index, readings)
+        return model.by_parameters.reshape(model.misfit.size, -1) @ (belief.factor @ own)
 
     random = np.random.default_rng(0)
-    centre = response(estimate.readings)
-    draws = [response(estimate.readings + noise.draw_reading_errors(random)) for _ in range(_DRAWS)]
-    spurious = np.vstack([noise.whiten(draw - centre) for draw in draws])
-    shares, directions = linalg.eigh(spurious.T @ spurious / _DRAWS)
-    lost = changes @ directions[:, shares > 1 / _LEAST_SIGNAL]
-    return lost @ inverse_root(lost[own].T @ lost[own]) if lost.size else lost
+    shown = response(estimate.readings)
+    spurious = np.zeros((own.shape[1],) * 2)
+    for _ in range(_DRAWS):
+        change = response(estimate.readings + estimate.noise.draw_reading_errors(random)) - shown
+        spurious += change.T @ change / _DRAWS
+    total = shown.T @ shown + spurious
+    total += (1e-15 * np.trace(total) + 1e-200) * np.eye(len(total))
+    shares, directions = linalg.eigh(spurious, total)
+    return own @ np.linalg.qr(directions[:, shares > 1 / _LEAST_SIGNAL])[0]
 
 
 def covariance_of(

@@ -45,6 +45,12 @@ def clip_to_physical(
     return entries((axes * moments[..., None, :]) @ np.swapaxes(axes, -1, -2))
 
 
+def trusted_share(six: Float[np.ndarray, "... 6"], step: Float[np.ndarray, "... 6"]) -> float:
+    """The part of `step` that changes no moment, about any axis, by more than half."""
+    change = np.linalg.eigvals(np.linalg.solve(tensor(six), tensor(step))).real
+    return 0.5 / max(0.5, np.abs(change).max())
+
+
 def shift_to_physical(
     sixes: Float[np.ndarray, "bodies 6"], factor: Float[np.ndarray, "bodies 6 m"]
 ) -> Float[np.ndarray, " m"]:

@@ -1,0 +1,97 @@
+"""Simulated gyro logs from SciPy's integrator, which share no code with the package."""
+
+import numpy as np
+from scipy.integrate import solve_ivp
+from scipy.spatial.transform import Rotation
+
+from jaxrb import Log
+
+
+def tilted(moments, seed=0):
+    """A tensor with these principal moments and random axes."""
+    axes = Rotation.random(random_state=seed).as_matrix()
+    return axes @ np.diag(moments) @ axes.T
+
+
+def cross(a, b):
+    return np.array(
+        [a[1] * b[2] - a[2] * b[1], a[2] * b[0] - a[0] * b[2], a[0] * b[1] - a[1] * b[0]]
+    )
+
+
+def rates(inertia, start, t, *, torque=None, stored=None, viscous=0.0, quadratic=0.0, **options):
+    """True rates under `torque(t)`, wheel momentum `stored(t)` and drag."""
+    inverse = np.linalg.inv(inertia)
+    stored = stored or (lambda t: np.zeros(3))
+
+    def derivative(t, momentum):
+        omega = inverse @ (momentum - stored(t))
+        drag = (viscous + quadratic * np.sqrt(omega @ omega)) * omega
+        return cross(momentum, omega) - drag + (torque(t) if torque else 0)
+
+    options = {"method": "DOP853", "rtol": 1e-10, "atol": 1e-13 * np.trace(inertia), **options}
+    first = inertia @ start + stored(t[0])
+    momenta = solve_ivp(derivative, (t[0], t[-1]), first, t_eval=t, **options).y.T
+    return (momenta - np.array([stored(time) for time in t])) @ inverse
+
+
+def record(t, omega, *, noise=0.01, bias=0.0, seed=0, **signals):
+    """What a gyro reads."""
+    return Log(
+        t, omega + bias + np.random.default_rng(seed).normal(0, noise, omega.shape), **signals
+    )
+
+
+def waves(amplitude, frequency, seed=0, count=3):
+    """A smooth random function of time, with `count` components and about `frequency` rad/s."""
+    random = np.random.default_rng(seed)
+    speeds, phases = (
+        frequency * random.uniform(0.4, 1.6, (count, 3)),
+        random.uniform(0, 7, (count, 3)),
+    )
+    return lambda t: amplitude * np.sin(np.multiply.outer(t, speeds) + phases).sum(-1) / 2
+
+
+def handled(flights, step, seed=0):
+    """Times and rates of `flights` with a hand before and after each, and the flights' windows."""
+    held = np.arange(1, round(1.5 / step))[:, None] * step
+    parts, windows, count = [], [], 0
+    for number, free in enumerate(flights):
+        tremor = waves(0.7, 12, seed + number)(held[:, 0])
+        swing, caught = np.exp(-held[::-1] / 0.08), np.exp(-held / 0.04)
+        parts += [
+            swing * free[0] + (1 - swing) * tremor,
+            free,
+            caught * free[-1] + (1 - caught) * tremor,
+        ]
+        windows.append(((count + len(held)) * step, (count + len(held) + len(free) - 1) * step))
+        count += 2 * len(held) + len(free)
+    return np.arange(count) * step, np.vstack(parts), np.array(windows)
+
+
+def random_tumble(seed):
+    """A log and its true tensor: any shape, with varied speed, length, noise, bias and drag.
+
+    A third are free, a third have a logged torque, and a third have three wheels of 1e-3 kg m².
+    """
+    random = np.random.default_rng(seed)
+    second = random.uniform(0.2, 1, 3) ** 2
+    inertia = tilted(second.sum() - second, seed)
+    speed = 10 ** random.uniform(0, 1.1)
+    direction = random.normal(size=3)
+    t = np.linspace(0, random.uniform(10, 40) / speed, random.integers(150, 800))
+    drag = random.uniform(0, 0.01, (2, 3)) * np.diag(inertia) * random.integers(0, 2, (2, 1))
+    inputs, signals = {}, {}
+    if seed % 3 == 1:
+        inputs["torque"] = waves(0.1 * speed**2 * second.sum(), speed, seed)
+        signals["torque"] = inputs["torque"](t)
+    if seed % 3 == 2:
+        inputs["stored"] = waves(0.2 * speed * second.sum(), speed, seed)
+        signals["wheel_speeds"] = inputs["stored"](t) / 1e-3
+    start = speed * direction / np.linalg.norm(direction)
+    omega = rates(
+        inertia, start, t, viscous=speed * drag[0], quadratic=drag[1], rtol=1e-8, **inputs
+    )
+    noise = speed * 10 ** random.uniform(-3.3, -1.8)
+    bias = random.normal(0, random.uniform(0, 0.02), 3)
+    return record(t, omega, noise=noise, bias=bias, seed=seed, **signals), inertia
