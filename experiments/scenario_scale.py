@@ -1,6 +1,7 @@
 """Time and peak memory of `jaxrb simulate` for up to ten million simulated members.
 
-Each size runs as the real command, in a fresh process, and writes its Parquet files and report.
+Each size runs as the real command, in a fresh process with an empty compilation cache, and writes
+its Parquet files and report.
 
     python experiments/scenario_scale.py [MEMBERS ...]
 """
@@ -36,6 +37,7 @@ def measure(members):
         scenario, out = Path(folder, "scale.toml"), Path(folder, "out")
         scenario.write_text(SCENARIO)
         command = [sys.executable, "-m", "jaxrb.cli.main", "simulate", scenario, "--out", out]
+        os.environ["JAX_COMPILATION_CACHE_DIR"] = str(Path(folder, "cache"))
         start = time.perf_counter()
         process = subprocess.Popen([*command, "--members", str(members)], stdout=subprocess.DEVNULL)
         _, status, usage = os.wait4(process.pid, 0)

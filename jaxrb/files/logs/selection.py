@@ -132,7 +132,8 @@ def _ranked(choice: Choice, stem: str) -> tuple[bool, ...] | None:
     # A gyro that lacks its unit is asked about, not passed over for some other rate.
     first = worded or not stem if signal == "gyro" else choice.has_units
     plain = not (names.is_second_choice(context) or ruled_out)
-    return first, choice.has_units, worded, plain, "gyr" in context, context == "gyroscope"
+    main_file = not stem and context == "gyroscope"
+    return first, choice.has_units, worded, plain, "gyr" in context, main_file
 
 
 def _three_axis_candidates(signal: str, table: Table) -> Iterator[tuple[tuple, Choice]]:
