@@ -116,18 +116,14 @@ def _mcap_decoder(schema: Any, types: Any) -> tuple[list[FieldPath], Any]:
         return [], None
     package, *_, name = schema.name.split("/")
     kind, text = f"{package}/msg/{name}", schema.data.decode()
-    if kind != _IMU and "Imu" not in text:
+    if kind != _IMU and ("Imu" not in text or schema.encoding == "ros2idl"):
         return [], None
     ros1 = schema.encoding == "ros1msg"
     if kind == _IMU:
         store = types.get_typestore(types.Stores.ROS1_NOETIC if ros1 else types.Stores.LATEST)
     else:
         store = types.get_typestore(types.Stores.EMPTY)
-        if schema.encoding == "ros2idl":
-            for part in text.split("=" * 80 + "\n")[1:]:
-                store.register(types.get_types_from_idl(part.partition("\n")[2]))
-        else:
-            store.register(types.get_types_from_msg(text, kind))
+        store.register(types.get_types_from_msg(text, kind))
     decode = store.deserialize_ros1 if ros1 else store.deserialize_cdr
     return list(_imu_paths(store, kind)), lambda raw: decode(raw, kind)
 

@@ -119,7 +119,10 @@ def _counts(cells: Cells, where: str) -> tuple[Fraction | int, np.ndarray, Unit 
     if unit or not valid.any() or not _EXACT_BELOW < np.abs(values[valid]).max() < 1e24:
         return 0, values, unit
     digits = digits if valid.all() else pc.if_else(valid, digits, NO_TEXT)
-    exact = pc.cast(digits, pa.decimal128(37, 12), safe=False)
+    try:
+        exact = pc.cast(digits, pa.decimal128(37, 12), safe=False)
+    except pa.ArrowInvalid:  # Some cell has too many digits to be a stamp.
+        return 0, values, None
     first = exact[int(valid.argmax())]
     return Fraction(first.as_py()), as_floats(pc.subtract(exact, first)), None
 

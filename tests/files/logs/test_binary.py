@@ -1,6 +1,7 @@
 """Simulated samples, written by each format's own library or passed in memory."""
 
 import datetime
+import struct
 import sys
 
 import h5py
@@ -167,6 +168,35 @@ def test_mcap_with_ros1_messages(tmp_path, kind):
             writer.add_message(channel, time, data, time)
         writer.finish()
     assert_samples(rb.read_log(tmp_path / "a.mcap"))
+
+
+def test_an_ardupilot_log_with_instances_that_is_cut_short(tmp_path):
+    def definition(kind, length, *texts):
+        return b"\xa3\x95\x80" + struct.pack("<BB4s16s64s", kind, length, *texts)
+
+    data = definition(128, 89, b"FMT", b"BBnNZ", b"Type,Length,Name,Format,Columns")
+    data += definition(9, 36, b"IMU", b"QBddd", b"TimeUS,I,GyrX,GyrY,GyrZ")
+    for t, rates in zip(T, OMEGA, strict=True):
+        for instance in (1, 0):
+            data += b"\xa3\x95\x09" + struct.pack(
+                "<QB3d", round(t * 1e6), instance, *rates + instance
+            )
+    (tmp_path / "a.BIN").write_bytes(data + data[-36:-10])
+    assert_samples(rb.read_log(tmp_path / "a.BIN"))
+    np.testing.assert_allclose(rb.read_log(tmp_path / "a.BIN", topic="IMU[1]").omega, OMEGA + 1)
+
+
+def test_a_ulog_that_is_cut_short(tmp_path):
+    def message(kind, payload):
+        return struct.pack("<Hc", len(payload), kind) + payload
+
+    data = b"ULog\x01\x12\x35\x01" + bytes(8)
+    data += message(b"F", b"vehicle_angular_velocity:uint64_t timestamp;double[3] xyz;")
+    data += message(b"A", bytes(3) + b"vehicle_angular_velocity")
+    for t, rates in zip(T, OMEGA, strict=True):
+        data += message(b"D", struct.pack("<HQ3d", 0, round(t * 1e6), *rates))
+    (tmp_path / "a.ulg").write_bytes(data + data[-37:-10])
+    assert_samples(rb.read_log(tmp_path / "a.ulg"))
 
 
 HEADS = {

@@ -250,6 +250,20 @@ def test_bad_input_names_its_cause(read, content, options, message):
         read(content, **options)
 
 
+def test_randomly_damaged_files_are_read_or_refused(read):
+    rng, outcomes = np.random.default_rng(0), set()
+    texts = [text for text in MESS.values() if isinstance(text, str)]
+    junk = [*',\n":; #\0-(.', "e400", "9" * 45, "nan"]
+    for text in texts * 3:
+        for _ in range(3):
+            text = text.replace(rng.choice(list(text)), rng.choice(junk), rng.integers(1, 9))
+        try:
+            outcomes.add(type(read(text)))
+        except rb.InputError as error:
+            outcomes.add(type(error))
+    assert outcomes == {rb.Log, rb.InputError}
+
+
 def test_a_missing_file_is_named(tmp_path):
     with pytest.raises(rb.InputError, match=r"toss\.csv: no such file"):
         rb.read_log(tmp_path / "toss.csv")
