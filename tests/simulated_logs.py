@@ -95,3 +95,48 @@ def random_tumble(seed):
     noise = speed * 10 ** random.uniform(-3.3, -1.8)
     bias = random.normal(0, random.uniform(0, 0.02), 3)
     return record(t, omega, noise=noise, bias=bias, seed=seed, **signals), inertia
+
+
+RIG_MASS, RIG_CENTRE, RIG_WHEEL = 0.1, np.array([0.01, 0.002, 0.008]), 2e-6
+RIG_INERTIA = np.array([[80, -2, 1], [-2, 30, 7], [1, 7, 90]]) * 1e-6
+RIG_GYRO = np.array([[1.01, 0.004, 0], [0.004, 0.992, -0.006], [0, -0.006, 1.005]])
+RIG_AXIS = np.array([0.015, -0.01, 1])
+
+
+def rig_throw(seed, mass=0.0, inertia=0.0, centre=(0, 0, 0)):
+    """A flight of a rig with a flawed gyro and a tilted, late wheel, bolted to a body."""
+    random = np.random.default_rng(seed)
+    common = (RIG_MASS * RIG_CENTRE + mass * np.array(centre)) / (RIG_MASS + mass)
+    total = RIG_INERTIA + inertia
+    for part, arm in ((RIG_MASS, RIG_CENTRE - common), (mass, centre - common)):
+        total = total + part * (arm @ arm * np.eye(3) - np.outer(arm, arm))
+
+    def wheel(t):
+        return 600 * (np.tanh((t - 0.2) / 0.04) - np.tanh((t - 0.5) / 0.04))
+
+    t = np.arange(0, 0.7, 1e-3)
+    start = random.uniform(4, 9, 3) * random.choice([-1, 1], 3)
+    omega = rates(total, start, t, stored=lambda t: RIG_WHEEL * wheel(t) * RIG_AXIS, rtol=1e-8)
+    arm = -common[None]
+    accel = np.cross(np.gradient(omega, t, axis=0), arm) + np.cross(omega, np.cross(omega, arm))
+    return record(
+        t,
+        omega @ np.linalg.inv(RIG_GYRO),
+        bias=np.array([0.01, -0.005, 0.01]),
+        seed=seed,
+        accel=accel + random.normal(0.05, 0.1, accel.shape),
+        wheel_speeds=wheel(t - 1e-3) + random.normal(0, 2, len(t)),
+        name=f"throw {seed}",
+    )
+
+
+def write_csv(path, log):
+    """`log` under column names that need no flags."""
+    names, columns = ["t_s", "wx_rad_s", "wy_rad_s", "wz_rad_s"], [log.t, log.omega]
+    if log.accel is not None:
+        names, columns = [*names, "ax_m_s2", "ay_m_s2", "az_m_s2"], [*columns, log.accel]
+    if log.wheel_speeds is not None:
+        names, columns = [*names, "wheel_z_rad_s"], [*columns, log.wheel_speeds]
+    path.parent.mkdir(parents=True, exist_ok=True)
+    np.savetxt(path, np.column_stack(columns), "%.10g", ",", header=",".join(names), comments="")
+    return path

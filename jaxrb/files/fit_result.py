@@ -67,8 +67,9 @@ def read_windows(path: Path) -> list[tuple[float, float]]:
     lines = [line for line in lines if line and not line.startswith(("#", "sep="))]
     windows = []
     for number, line in enumerate(lines):
-        # Beside a semicolon or a tab, a comma is a decimal mark.
-        text = line.replace(",", ".") if re.search(r"[;\t]", line) else line
+        # In quotes, or beside a semicolon or a tab, a comma is a decimal mark.
+        text = re.sub(r'"(\d+),(\d+)"', r"\1.\2", line)
+        text = text.replace(",", ".") if re.search(r"[;\t]", text) else text
         try:
             start, end = (float(cell) for cell in re.split(r"[,;:\s]+", text.replace('"', "")))
         except ValueError:

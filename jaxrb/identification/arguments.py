@@ -10,8 +10,9 @@ import numpy as np
 
 from jaxrb.errors import InputError
 from jaxrb.identification.log import Log
+from jaxrb.identification.rig import Rig
 from jaxrb.identification.session import Wheels
-from jaxrb.identification.windows import Windows
+from jaxrb.identification.windows import FEWEST_SAMPLES, Windows
 
 MOMENT_NAMES = ("x", "y", "z", "min", "mid", "max")
 
@@ -33,7 +34,7 @@ def positive(value: Any, name: str) -> float:
 def as_logs(logs: Any, omega: Any) -> list[Log]:
     """Distinct logs with distinct names, from one log, several, or times and rates."""
     if omega is not None:
-        return [Log(numbers(logs, "The times"), numbers(omega, "The rates"))]
+        logs = Log(numbers(logs, "The times"), numbers(omega, "The rates"))
     logs = list(logs) if isinstance(logs, list | tuple) else [logs]
     if not logs or not all(isinstance(log, Log) for log in logs):
         raise InputError(
@@ -41,6 +42,11 @@ def as_logs(logs: Any, omega: Any) -> list[Log]:
         )
     seen: dict[bytes, Log] = {}
     for log in logs:
+        if log.t.size < FEWEST_SAMPLES:
+            raise InputError(
+                f"{log.name} has too few samples: {log.t.size}, where a fit needs at least "
+                f"{FEWEST_SAMPLES}. Record for longer, or at a higher rate."
+            )
         if (key := log.omega.tobytes()) in seen:
             raise InputError(
                 f"{seen[key].name} and {log.name} hold the same samples, which would count "
@@ -67,6 +73,13 @@ def _checked_windows(windows: Any) -> Windows:
     return [(start, end) for start, end in spans.tolist()]
 
 
+def _within(log: Log, start: float, end: float) -> list[tuple[float, float]]:
+    """The window, if it meets `log`. It may count from the epoch of the log's time stamps."""
+    if start >= log.epoch - log.duration > log.duration:
+        start, end = start - log.epoch, end - log.epoch
+    return [(start, end)] if start < log.t[-1] and end > log.t[0] else []
+
+
 def windows_by_log(windows: Any, logs: Sequence[Log]) -> list[Windows | None]:
     """The windows of each log, from one list for all logs or from a mapping by name."""
     if windows is None:
@@ -76,18 +89,18 @@ def windows_by_log(windows: Any, logs: Sequence[Log]) -> list[Windows | None]:
         if unknown := [name for name in windows if name not in names]:
             raise InputError(f"There are windows for {unknown[0]!r}, but the logs are {names}.")
         return [_checked_windows(windows[name]) if name in windows else None for name in names]
-    spans = _checked_windows(windows)
-    inside = [
-        [(a, b) for a, b in spans if log.t.size and a < log.t[-1] and b > log.t[0]] for log in logs
-    ]
-    for start, end in spans:
-        if not any((start, end) in own for own in inside):
+    inside: list[list[tuple[float, float]]] = [[] for _ in logs]
+    for span in _checked_windows(windows):
+        fits = [_within(log, *span) for log in logs]
+        if not any(fits):
             covered = "; ".join(
-                f"{log.name} runs from {log.t[0]:g} to {log.t[-1]:g} s"
-                for log in logs
-                if log.t.size
+                f"{log.name} runs from {log.t[0]:g} to {log.t[-1]:g} s" for log in logs
             )
-            raise InputError(f"The window {start:g}:{end:g} lies outside the data: {covered}.")
+            raise InputError(
+                f"The window {span[0]:g}:{span[1]:g} lies outside the data: {covered}."
+            )
+        for own, found in zip(inside, fits, strict=True):
+            own += found
     if bare := [name for name, own in zip(names, inside, strict=True) if not own]:
         raise InputError(f"No window lies in {bare[0]}. Give it one, or leave that log out.")
     return list(inside)
@@ -126,7 +139,7 @@ def as_wheels(logs: Sequence[Log], axes: Any, inertia: Any) -> Wheels:
     lengths = np.linalg.norm(axes, axis=-1, keepdims=True)
     if axes.shape != (count, 3) or not (np.isfinite(lengths) & (lengths > 0)).all():
         raise InputError(
-            f"Give a spin axis, three numbers that are not all zero, for each of the {count} wheel(s)."
+            f"Give a spin axis, three numbers not all zero, for each of the {count} wheel(s)."
         )
     if inertia is None:
         return Wheels(axes / lengths, np.full(count, np.nan))
@@ -152,3 +165,17 @@ def require_rig_signals(logs: Sequence[Log]) -> None:
                 f"{log.name}: a rig needs an accelerometer to find the mass centre and a wheel's "
                 "speed to find the scale. Name the columns of both."
             )
+
+
+def check_rig_use(rig: Any, logs: Sequence[Log], mass: float | None, others: Sequence[Any]) -> None:
+    if not isinstance(rig, Rig):
+        raise InputError(f"Give a Rig from calibrate or read_rig(path), not {rig!r}.")
+    if not rig.ok:
+        raise InputError(
+            f"This rig's calibration is not trustworthy. {' '.join(rig.warnings)} Calibrate again."
+        )
+    if mass is None:
+        raise InputError("To take the rig's inertia off, give the body's own mass: --mass KG.")
+    if any(given is not None for given in others):
+        raise InputError("The rig sets the wheels and the scale. Give neither beside it.")
+    require_rig_signals(logs)

@@ -1,6 +1,7 @@
 """Learns a measuring rig from throws of the rig alone and of bodies bolted to it."""
 
 import dataclasses
+import functools
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -10,15 +11,21 @@ from jaxrb._types import Progress
 from jaxrb.errors import InputError, NoAnswerError
 from jaxrb.identification import arguments
 from jaxrb.identification.bodies import Quantity, assembly, parameter, stack, without_rig
-from jaxrb.identification.checks import doubts
 from jaxrb.identification.estimator import Estimate, Evidence, Rows
 from jaxrb.identification.fit import fit_inertia
 from jaxrb.identification.log import Log
 from jaxrb.identification.motion import Data, Values
-from jaxrb.identification.parameters import Belief
-from jaxrb.identification.result import Window
+from jaxrb.identification.parameters import Belief, unflatten
 from jaxrb.identification.rig import Rig, Throws, parameter_shapes
-from jaxrb.identification.session import Notes, Start, Wheels, estimate_agreeing, gather, weightless
+from jaxrb.identification.session import (
+    Notes,
+    Start,
+    Wheels,
+    estimate_agreeing,
+    gather,
+    weightless,
+    windows_of,
+)
 from jaxrb.identification.spread import covariance_of
 from jaxrb.identification.tensors import entries, tensor
 from jaxrb.inertia import check
@@ -75,7 +82,28 @@ def _belief(start: Start, bodies: Sequence[Throws], wheels: Wheels, logs: int) -
                 "belong to the rig alone."
             )
         unit = np.trace(bodies[number].inertia) / added
-    return start.sensor(wheels, unit, calibrating=True) + start.bodies(logs, unit)
+    return start.sensor(wheels, unit, calibrating=True) + start.bodies(logs, unit, on_rig=True)
+
+
+def _report(
+    estimate: Estimate, bodies: Sequence[Throws], number: int, notes: Notes
+) -> dict[str, Any]:
+    """What was found of one body alone. A known one must come out as it was stated."""
+    body = bodies[number]
+    value = _alone(estimate.values, estimate.belief.index, bodies, number).value
+    inertia, known = tensor(value[:6]), body.inertia is not None
+    miss = np.linalg.norm(inertia - body.inertia) / np.linalg.norm(body.inertia) if known else 0
+    if miss > max(0.03, 4 * body.inertia_rtol):
+        notes.distrust(
+            f"The throws of the {body.mass:g} kg body miss its stated inertia by {miss:.0%}. "
+            "Check the masses, and that the inertia is in sensor axes and in kg m²."
+        )
+    return {
+        "mass": body.mass,
+        "known": known,
+        "inertia": inertia.tolist(),
+        "com": value[6:].tolist(),
+    }
 
 
 def _scatter(
@@ -147,7 +175,6 @@ def calibrate(
         raise InputError("Nothing sets the scale. Give the inertia of one body, or of the wheel.")
 
     notes = Notes.of(logs)
-    warnings = notes.warnings
     owner = [number for number, body in enumerate(bodies) for _ in body.logs]
     found = gather(logs, [None] * len(logs), wheels, notes, progress)
     stretches = [s._replace(body=owner[s.log]) for s in found if weightless(s, logs)]
@@ -157,49 +184,29 @@ def calibrate(
                 f"No log of the {'body' if number else 'rig'} of {body.mass:g} kg holds a free "
                 "flight. Throw it again, and check that the accelerometer includes gravity."
             )
-    estimate = estimate_agreeing(
-        stretches,
-        logs,
-        wheels,
-        lambda start: _belief(start, bodies, wheels, len(logs)),
-        [_known_body(bodies, number) for number in known],
-        notes,
-        progress,
-    )
-    ok = doubts(estimate, logs, warnings)
+    notes.warnings += [
+        f"Left out: {logs[number].name}, whose accelerometer shows no free fall."
+        for number in sorted({s.log for s in found} - {s.log for s in stretches})
+    ]
+    belief = functools.partial(_belief, bodies=bodies, wheels=wheels, logs=len(logs))
+    evidence = [_known_body(bodies, number) for number in known]
+    estimate = estimate_agreeing(stretches, logs, wheels, belief, evidence, notes, progress)
+    if estimate.last_step > 1:
+        notes.distrust("The fit did not settle. Check that each body's logs are of that body.")
 
     values, index = estimate.values, estimate.belief.index
     shapes = parameter_shapes(len(wheels.axes))
     sensor = [parameter(values, index, name) for name in shapes if name in values]
     learnt = stack(assembly(values, index), *sensor)
-    layout = Belief({name: np.zeros(shape) for name, shape in shapes.items()}, np.zeros((0, 0)))
-    reports = []
-    for number, body in list(enumerate(bodies))[1:]:
-        value = _alone(values, index, bodies, number).value
-        inertia = tensor(value[:6])
-        reports.append(
-            {
-                "mass": body.mass,
-                "known": number in known,
-                "inertia": inertia.tolist(),
-                "com": value[6:].tolist(),
-            }
-        )
-        if number in known and (
-            miss := np.linalg.norm(inertia - body.inertia) / np.linalg.norm(body.inertia)
-        ) > max(0.03, 4 * body.inertia_rtol):
-            ok = False
-            warnings.append(
-                f"The throws of the {body.mass:g} kg body miss its stated inertia by {miss:.0%}. "
-                "Check the masses, and that the inertia is in sensor axes and in kg m²."
-            )
+    reports = tuple(_report(estimate, bodies, number, notes) for number in range(1, len(bodies)))
     rig = Rig(
         mass=bodies[0].mass,
-        parameters=layout.split(learnt.value),
+        parameters=unflatten(learnt.value, shapes),
         covariance=covariance_of(estimate, learnt.jacobian),
         columns=dict(columns or {}),
-        bodies=tuple(reports),
-        windows=tuple(Window(logs[s.log].name, s.start, s.end) for s in estimate.data.stretches),
-        warnings=tuple(warnings),
+        bodies=reports,
+        windows=windows_of(estimate, logs),
+        warnings=tuple(notes.warnings),
     )
-    return dataclasses.replace(rig, ok=ok, scatter=_scatter(rig, estimate, bodies, logs, progress))
+    scatter = _scatter(rig, estimate, bodies, logs, progress)
+    return dataclasses.replace(rig, ok=notes.ok, scatter=scatter)

@@ -14,12 +14,12 @@ from scipy import linalg
 from jaxrb._types import Progress
 from jaxrb.identification.motion import Data, Values, linearise
 from jaxrb.identification.noise import Covariance, Noise
-from jaxrb.identification.parameters import Belief, E
-from jaxrb.identification.tensors import clip_to_physical, shift_to_physical, tensor, trusted_share
+from jaxrb.identification.parameters import Belief
+from jaxrb.identification.tensors import clip_to_physical, shift_to_physical, trusted_share
 
 _LEARNING_STEPS, _MOST_STEPS = 20, 30
 _SETTLED = 0.1  # standard deviations
-_SCEPTICISM = E("SCEP", 4.0)  # an optional effect must show this many times more than noise would
+_SCEPTICISM = 4.0  # an optional effect must show this many times more than noise would
 
 
 class Rows(NamedTuple):
@@ -125,16 +125,6 @@ def estimate(
         if iteration < _LEARNING_STEPS:
             noise = covariance.improved_noise(residual[:count], jacobian[:count] @ root)
             level_change = noise.last_gain
-        if E("V", 0):
-            print(
-                iteration,
-                round(moved, 2),
-                round(level_change, 2),
-                np.linalg.eigvalsh(tensor(values["inertia"]))[0],
-                values["gain"][0],
-                np.exp(noise.levels.mean(0) / 2),
-                np.mean(residual**2),
-            )
         if iteration > 3 and moved < _SETTLED and level_change < _SETTLED:
             break
         if 0 < iteration < _LEARNING_STEPS:

@@ -98,7 +98,8 @@ def linearise(data: Data, values: Values, index: Values, readings: np.ndarray) -
         return np.stack([signal[:-1], signal[1:], track.bulge(signal)], axis=1)
 
     wheel_slopes = along_steps(track.slope(readings[:, 3:]))
-    wheels = along_steps(readings[:, 3:]) + values["wheel_delay"][0] * wheel_slopes
+    delay = values["wheel_delay"][0] + values["own_delay"][body]
+    wheels = along_steps(readings[:, 3:]) + delay[:, None, None] * wheel_slopes
     vectors = values["wheel_inertia"][:, None] * values["wheel_axes"]
     driving = np.hstack(
         [(wheels @ vectors).reshape(-1, 9), data.impulses @ np.r_[1, values["torque_lag"]]]
@@ -120,6 +121,7 @@ def linearise(data: Data, values: Values, index: Values, readings: np.ndarray) -
     by_stored = gain[:, None, None, None] * by_driving[:, :, :9].reshape(-1, 3, 3, 3)
     by_impulse = gain[:, None, None] * by_driving[:, :, 9:]
     by_vectors = np.einsum("kiaj,kaw->kiwj", by_stored, wheels)
+    by_delay = np.einsum("kiaj,kaj->ki", by_stored, wheel_slopes @ vectors)[:, :, None]
     by_omega, identity = by[:, :, kernel.OMEGA], linked[:, None, None] * np.eye(3)[None]
     by_bias = -(by_omega @ gyro + identity)
 
@@ -131,6 +133,7 @@ def linearise(data: Data, values: Values, index: Values, readings: np.ndarray) -
         (index["inertia"][body], by[:, :, kernel.INERTIA]),
         (index["drag"][body], by[:, :, kernel.DRAG]),
         (index["gain"][body, None], apply(by_driving, driving)[:, :, None]),
+        (index["own_delay"][body, None], by_delay),
         (index["bias_drift"][data.log[:-1]], by_bias),
     ):
         jacobian[steps[:, None], :, columns] = np.swapaxes(block, 1, 2)
@@ -140,7 +143,7 @@ def linearise(data: Data, values: Values, index: Values, readings: np.ndarray) -
         + identity @ inverse @ stretched(expected),
         "wheel_axes": by_vectors * values["wheel_inertia"][None, None, :, None],
         "wheel_inertia": np.einsum("kiwj,wj->kiw", by_vectors, values["wheel_axes"]),
-        "wheel_delay": np.einsum("kiaj,kaj->ki", by_stored, wheel_slopes @ vectors),
+        "wheel_delay": by_delay,
         "torque_lag": by_impulse @ data.impulses[:, :, 1:],
     }.items():
         jacobian[:, :, index[name].ravel()] = block.reshape(len(steps), 3, -1)

@@ -14,11 +14,10 @@ from scipy import linalg
 from jaxrb.identification.motion import Data, Linearised, Values, apply
 from jaxrb.identification.tensors import tensor
 from jaxrb.identification.track import noise_level
-from jaxrb.identification.parameters import E
 
-_OUTLIER = E("OUT", 10.0)  # squared standard deviations, beyond which a disturbance loses weight
-_WINDOW_SPREAD = E("WS", 1.0)  # of a log variance, from window to window
-_START_SPREAD = E("SS", 20.0)  # of a log variance, about its first guess
+_OUTLIER = 10.0  # squared standard deviations, beyond which a disturbance loses weight
+_WINDOW_SPREAD = 1.0  # of a log variance, from window to window
+_START_SPREAD = 20.0  # of a log variance, about its first guess
 _RANGE = 36.0  # how far a log variance may fall below its first guess
 _BANDS = 6
 
@@ -78,11 +77,8 @@ class Covariance:
         self._white = variances[:, :-2] * noise.reading_excess / track.count[:, None]
         self._timing = variances[:, -2:-1] * noise.reading_excess * track.slope(data.readings) ** 2
         self._timing[:, :3] = 0
-        self._timing *= E("JIT", 1)
         # Forces act on arms that grow with the body, so a torque's variance follows the moment.
-        shape = np.linalg.matrix_power(np.linalg.inv(tensor(values["inertia"])), int(E("QP", 1)))[
-            data.body[:-1]
-        ]
+        shape = np.linalg.inv(tensor(values["inertia"]))[data.body[:-1]]
         size = variances[:-1, -1] * noise.torque_excess * track.steps
         self.torque = size[:, None, None] * shape
         self.reading = self._white + self._timing

@@ -6,6 +6,8 @@ momentum and logged torque. A gain that cannot be told from zero is an unknown s
 
 import dataclasses
 import functools
+import itertools
+import math
 from collections.abc import Iterable, Mapping
 
 import numpy as np
@@ -15,17 +17,20 @@ from scipy import linalg
 from jaxrb.identification.centre import REACH
 from jaxrb.identification.tensors import SHAPES, SPHERE
 
-import os
-
-E = lambda k, d: float(os.environ.get(k, d))
 # Standard deviations that are typical of MEMS sensors and of bodies thrown in air.
 GYRO_BIAS = 0.02  # rad/s
-_BIAS_DRIFT = E("DRIFT", 0.25)  # of the bias, from log to log
-_GYRO_MATRIX = E("GM", 0.01)
+_BIAS_DRIFT = 0.25  # of the bias, from log to log
+_GYRO_MATRIX = 0.01
 _WHEEL_TILT = 0.02  # rad
 _ACCEL_BIAS = 0.2  # m/s²
-_DRAG = E("DRAG", 0.03)  # of the gyroscopic torque
+_DRAG = 0.03  # of the gyroscopic torque
 _WIDE = 30.0  # times the starting value, for what the data alone must settle
+
+
+def unflatten(flat: np.ndarray, shapes: Mapping[str, tuple[int, ...]]) -> dict[str, np.ndarray]:
+    """The named arrays of `shapes`, which lie end to end in `flat`."""
+    parts = np.split(flat, np.cumsum([math.prod(shape) for shape in shapes.values()])[:-1])
+    return {name: part.reshape(shapes[name]) for name, part in zip(shapes, parts, strict=True)}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -53,10 +58,7 @@ class Belief:
 
     def split(self, flat: np.ndarray) -> dict[str, np.ndarray]:
         """The named arrays in `flat`."""
-        parts = np.split(flat, np.cumsum([value.size for value in self.mean.values()])[:-1])
-        return {
-            n: part.reshape(self.mean[n].shape) for n, part in zip(self.mean, parts, strict=True)
-        }
+        return unflatten(flat, {name: value.shape for name, value in self.mean.items()})
 
     def moving(self, *names: str) -> np.ndarray:
         """Which entries of u change the named arrays."""
@@ -71,7 +73,7 @@ class Belief:
 def _one(name: str, mean: np.ndarray, *factors: np.ndarray, least: float | None = None) -> Belief:
     """A belief in one array. With `least`, each of `factors` is an optional group."""
     ends = np.cumsum([0, *(factor.shape[1] for factor in factors)])
-    groups = () if least is None else zip(ends[:-1], ends[1:], strict=True)
+    groups = () if least is None else itertools.pairwise(ends)
     optional = tuple((slice(a, b), least or 0.0) for a, b in groups if b > a)
     return Belief({name: mean}, linalg.block_diag(np.zeros((0, 0)), *factors), optional)
 
@@ -101,9 +103,12 @@ def sensor_belief(
     tilts = [_WHEEL_TILT * linalg.null_space(axis[None]) for axis in wheel_axes]
     tilt = linalg.block_diag(np.zeros((0, 0)), *tilts)
     unknown = np.where(wheel_inertia_known, 0, _WIDE * wheel_inertia)
+    # Throws of several bodies show scale errors apart. One body shows few of them, so the rest
+    # are taken to be as large as those that show.
+    gyro = [_GYRO_MATRIX * np.eye(3)] * 2 if calibrating else [_GYRO_MATRIX * np.eye(6)]
     return _sum(
-        _one("gyro_matrix", np.zeros(6), _spread(np.full(6, _GYRO_MATRIX)), least=least),
-        _one("gyro_bias", np.zeros(3), _spread(np.full(3, bias))),
+        _one("gyro_matrix", np.zeros(6), *gyro, least=0.1 if calibrating else least),
+        _one("gyro_bias", np.zeros(3), _spread(np.full(3, bias)), least=0.25),
         _one("accel_bias", np.zeros(3), _spread(np.full(3, _ACCEL_BIAS))),
         _one("wheel_axes", wheel_axes, tilt, least=least),
         _one("wheel_inertia", wheel_inertia, _spread(unknown)),
@@ -118,19 +123,18 @@ def body_belief(
     gain_reach: np.ndarray,
     speed: float,
     bias: float,
+    delay: float,
     logs: int,
 ) -> Belief:
     """Bodies of any shape, turning at about `speed` [rad/s], and the bias of each of the logs."""
     count = len(gains)
     matrix = np.array([1, 1, 1, 0.5, 0.5, 0.5])
-    drag = [
-        _spread(_DRAG * sizes)
-        for sizes in (E("DV", 1) * speed * matrix, E("DQ", 1) * matrix, E("DA", 1) * np.ones(3))
-    ]
+    drag = [_spread(_DRAG * sizes) for sizes in (speed * matrix, matrix, np.ones(3))]
     return _sum(
         _one("inertia", np.tile(SPHERE, (count, 1)), *[SHAPES] * count),
         _one("gain", gains, _spread(_WIDE * gain_reach)),
+        _one("own_delay", np.zeros(count), _spread(np.full(count, delay))),
         _one("centre", np.zeros((count, 3)), _spread(np.full(3 * count, REACH))),
-        _one("drag", np.zeros((count, 15)), *drag * count, least=E("DL", 1e-3)),
+        _one("drag", np.zeros((count, 15)), *drag * count, least=1e-3),
         _one("bias_drift", np.zeros((logs, 3)), _spread(np.full(3 * logs, _BIAS_DRIFT * bias))),
     )

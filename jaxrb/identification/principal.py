@@ -1,4 +1,4 @@
-"""Principal moments and axes with their 95 % intervals, and words for what remains unknown."""
+"""Principal moments and axes with their 95 % intervals."""
 
 from typing import NamedTuple
 
@@ -19,10 +19,12 @@ _principal = jax.jit(principal)
 
 
 class Principal(NamedTuple):
-    """Attributes:
-    axes_interval: The half-angle [rad] of the cone that holds each axis.
-    lost: Whether the data say next to nothing of each moment.
-    tied: Whether each moment cannot be told from the next.
+    """What a tensor and its covariance say of the principal moments and axes.
+
+    Attributes:
+        axes_interval: The half-angle [rad] of the cone that holds each axis.
+        lost: Whether the data say next to nothing of each moment.
+        tied: Whether each moment cannot be told from the next.
     """
 
     moments: Float[np.ndarray, " 3"]
@@ -92,38 +94,3 @@ def analyse(six: np.ndarray, covariance: np.ndarray, *, relative: bool) -> Princ
     high = np.minimum(high, 1 if relative else np.inf)
     bounds = np.c_[np.minimum(low, moments), np.maximum(high, moments)]
     return Principal(moments, bounds, axes, cones, lost, tied)
-
-
-def _listed(words: list[str]) -> str:
-    return " and ".join(filter(None, [", ".join(words[:-1]), words[-1]]))
-
-
-def in_words(result: Principal, rates: Float[np.ndarray, "n 3"]) -> list[str]:
-    """What `result` leaves open, each with the motion that would settle it."""
-    widths = np.diff(result.moments_interval)[:, 0]
-    if result.lost.any():
-        sizes, directions = np.linalg.eigh(rates.T @ rates)
-        axis = directions[:, 2] * np.sign(directions[np.argmax(np.abs(directions[:, 2])), 2])
-        cause = "The motion varies too little."
-        if sizes[1] < 0.01 * sizes[2]:
-            along = ", ".join(f"{x:.3f}" for x in axis.round(3) + 0.0)
-            cause = f"The body turned about one axis only, ({along}), which shows no other moment."
-        return [
-            f"The principal moments and axes are undetermined. {cause} Record a tumble about an "
-            "axis well between the principal ones, or apply torques about all three axes."
-        ]
-    found = []
-    if vague := [rank for rank, wide in zip(RANKS, widths > result.moments, strict=True) if wide]:
-        found.append(
-            f"The {_listed(vague)} moment is undetermined to within half its value. Record more "
-            "tumbles, with a brisk spin about its axis as well as the others."
-        )
-    if result.tied.any():
-        tied = np.r_[result.tied, False] | np.r_[False, result.tied]
-        names = _listed([rank for rank, chosen in zip(RANKS, tied, strict=True) if chosen])
-        found.append(
-            f"The axes of the {names} moments are undetermined, because these moments cannot be "
-            "told apart. If the body is symmetric, any such axes will do; if it is not, a longer "
-            "tumble would separate them."
-        )
-    return found

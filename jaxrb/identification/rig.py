@@ -118,7 +118,7 @@ class Rig:
             line("gyro bias", "gyro_bias", 1, "rad/s"),
             line("accel. bias", "accel_bias", 1, "m/s²"),
             line("wheel inertia", "wheel_inertia", 1 / size, unit),
-            *(line("wheel axis", "wheel_axes", 1, "", i) for i in range(len(values["wheel_axes"]))),
+            *(f"  {'wheel axis':18}{x:.4f}, {y:.4f}, {z:.4f}" for x, y, z in values["wheel_axes"]),
             line("wheel delay", "wheel_delay", 1e3, "ms"),
             f"  {'throw to throw':18}{100 * self.scatter:.2f} % beyond each fit's own error",
             "",

@@ -10,7 +10,7 @@ from jaxrb._types import Progress
 from jaxrb.errors import InputError, NoAnswerError
 from jaxrb.identification.balance import Balance, Solution
 from jaxrb.identification.centre import falling, specific_force_rows
-from jaxrb.identification.checks import disagreeing
+from jaxrb.identification.checks import disagreeing, doubts
 from jaxrb.identification.estimator import Estimate, Evidence, Rows, estimate
 from jaxrb.identification.log import Log
 from jaxrb.identification.motion import Data, Stretch, Values, true_rates
@@ -19,6 +19,7 @@ from jaxrb.identification.result import Window
 from jaxrb.identification.track import join, make_track
 from jaxrb.identification.windows import FEWEST_SAMPLES, Windows, at_rest, find_windows
 
+_OWN_DELAY = 0.25  # of a step; each body flexes on the rig in its own way, which acts like a delay
 _ACCEL_BLOCKS = 10  # in a window; the accelerometer's errors are too slow to count each sample
 _LEAST_ACCEL_ERROR = 1e-3  # m/s²
 
@@ -68,6 +69,7 @@ class Notes:
 
     warnings: list[str]
     dropped: list[Window] = dataclasses.field(default_factory=list)
+    ok: bool = True
 
     @classmethod
     def of(cls, logs: Sequence[Log]) -> "Notes":
@@ -78,6 +80,10 @@ class Notes:
                 own.append(f"{log.clipped.sum()} samples of clipped rates were left out.")
             notes.warnings += [f"{log.name}: {text}" for text in own]
         return notes
+
+    def distrust(self, reason: str) -> None:
+        self.ok = False
+        self.warnings.append(reason)
 
     def drop(self, log: Log, start: float, end: float, how: str) -> None:
         self.dropped.append(Window(log.name, float(start), float(end)))
@@ -99,11 +105,6 @@ def gather(
     for number, (log, given) in enumerate(zip(logs, windows, strict=True)):
         if progress:
             progress("finding free motion", number / len(logs))
-        if log.t.size < FEWEST_SAMPLES:
-            raise InputError(
-                f"{log.name} has too few samples: {log.t.size}, where a fit needs at least "
-                f"{FEWEST_SAMPLES}. Record for longer, or at a higher rate."
-            )
         try:
             spans, others = find_windows(log, wheels.vectors) if given is None else (given, ())
         except NoAnswerError as error:
@@ -204,7 +205,7 @@ class Start:
             calibrating=calibrating,
         )
 
-    def bodies(self, logs: int, wheel_unit: float = 1.0) -> Belief:
+    def bodies(self, logs: int, wheel_unit: float = 1.0, *, on_rig: bool = False) -> Belief:
         """Bodies whose gain is that of logged torque, or else that of wheels of `wheel_unit`."""
         column = (self.reach[:, 1] > 0).astype(int)
         rows, unit = np.arange(len(column)), np.where(column, 1.0, wheel_unit)
@@ -213,6 +214,7 @@ class Start:
             gain_reach=self.reach[rows, column] / abs(unit),
             speed=self.speed,
             bias=self.bias,
+            delay=_OWN_DELAY * self.step * on_rig,
             logs=logs,
         )
 
@@ -246,4 +248,12 @@ def estimate_agreeing(
     for window, ratio in odd.items():
         _, start, end, log, _ = stretches[window]
         notes.drop(logs[log], start, end, f"it misses the common fit {ratio:.0f} times as much")
-    return fit([s for window, s in enumerate(stretches) if window not in odd]) if odd else result
+    if odd:
+        result = fit([stretch for window, stretch in enumerate(stretches) if window not in odd])
+    notes.ok &= doubts(result, logs, notes.warnings)
+    return result
+
+
+def windows_of(estimate: Estimate, logs: Sequence[Log]) -> tuple[Window, ...]:
+    stretches = estimate.data.stretches
+    return tuple(Window(logs[s.log].name, float(s.start), float(s.end)) for s in stretches)

@@ -144,6 +144,8 @@ def make_track(log: Log, start: float = -np.inf, end: float = np.inf) -> Track |
         return np.zeros((len(t), width)) if values is None else values[inside]
 
     wheels, torque = signal(log.wheel_speeds, 0), signal(log.torque, 3)
+    # The reading of a parked wheel is only noise, which a fit could use to explain anything.
+    wheels = wheels * (np.mean(wheels**2, axis=0) > 2 * noise_level(wheels) ** 2)[None]
     impulse = integrate.cumulative_trapezoid(torque, t, axis=0, initial=0)
     signals = [omega, signal(log.accel, 3), wheels, torque, impulse]
 

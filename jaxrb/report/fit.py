@@ -124,7 +124,7 @@ def fit_report(fit: Fit, rates: Figure, remark: str = "") -> str:
         page.heading("The inertia ellipsoid")
         page.figure(
             plot.ellipsoid(fit.inertia),
-            "The surface xᵀ I x = 1 in sensor axes. It is longest along the axis of the least moment.",
+            "The surface xᵀ I x = 1 in sensor axes, longest along the axis of the least moment.",
         )
     page.heading("Other fitted terms")
     page.table(
