@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, Int
 from jaxrb._arrays import is_concrete
 from jaxrb.errors import InputError
 from jaxrb.models.base import Batched, batched
+from jaxrb.models.checks import check_finite
 
 
 def check_times(name: str, times: Any, *, repeats: bool) -> None:
@@ -34,6 +35,9 @@ class Constant(Batched):
     """A control that never changes."""
 
     control: Float[Array, "... m"] = batched(None)
+
+    def __check_init__(self) -> None:
+        check_finite(self)
 
     def __call__(self, t: Any, state: Any) -> Float[Array, " m"]:
         return self.control
@@ -65,6 +69,7 @@ class Sampled(Batched):
                 'at least two for "linear", and for "hold" optionally one more time to end on.'
             )
         check_times("Sampled.times", self.times, repeats=True)
+        check_finite(self)
 
     def check_covers(self, ts: Any) -> None:
         """Refuse a run that begins before the profile, or goes on after its end."""

@@ -130,7 +130,9 @@ def _pull_back(
 
     def write(tape: Any, slot: Array, value: Any) -> Any:
         return jax.tree.map(
-            lambda x, v: lax.dynamic_update_index_in_dim(x, v, slot, 0), tape, value
+            lambda x, v: lax.dynamic_update_index_in_dim(x, v, slot.astype(jnp.uint32), 0),
+            tape,
+            value,
         )
 
     def reverse_one(sweep: _Sweep) -> _Sweep:
@@ -149,7 +151,8 @@ def _pull_back(
         def record(state: Any) -> Any:
             cursor, tape = state
             after = stepper.attempt(interval, cursor)
-            slot, offset = jnp.divmod(cursor.attempts - origin.attempts, stride)
+            taken = cursor.attempts - origin.attempts
+            slot, offset = lax.div(taken, stride), lax.rem(taken, stride)
             slot = jnp.where(offset == 0, jnp.minimum(sweep.top + slot, spare), spare)
             return after, write(tape, slot, (cursor, after.s))
 

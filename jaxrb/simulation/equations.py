@@ -127,10 +127,8 @@ class Equations:
 
     def pullback(
         self, c: Coefficients, moving: Sequence[bool], s: Lanes, y: States, weight: States
-    ) -> tuple[list[Array], States]:
-        """The gradient of `weight · rate` by the `moving` leaves of `c`, and by `y`."""
-        if any(moving[len(c.scalars) :]):
-            return moving_vjp(lambda c, y: self.rate(c, s, y), c, moving, y, weight)
+    ) -> tuple[list[list[Array]], States]:
+        """The gradient of `weight · rate` by the rows of the `moving` scalars, and by `y`."""
 
         def one_member(c: Coefficients, s: Array, y: Array, weight: Array) -> list[list[Array]]:
             by_c, by_y = moving_vjp(
@@ -139,8 +137,7 @@ class Equations:
             return [list(rows) for rows in (*by_c, by_y)]
 
         gradients = jax.vmap(scalarize(one_member), (self.axes, -1, -1, -1))(c, s, y, weight)
-        *by_c, by_y = map(_stacked, gradients)
-        return by_c, by_y
+        return gradients[:-1], _stacked(gradients[-1])
 
 
 def moving_leaves(tree: PyTree, moving: Sequence[bool]) -> list[Array]:

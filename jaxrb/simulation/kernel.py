@@ -5,33 +5,62 @@ members cannot repay. XLA marks its own small loops in this way. The mark is a h
 that ignored it would compute the same numbers.
 """
 
+import itertools
 from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 
-def _marked(value: Any) -> Any:
-    return set_xla_metadata(value, xla_cpu_small_call=True, inlineable=False)
+def _hint(name: str, lowered: Callable[[tuple[Any, ...]], Any]) -> Callable[..., Any]:
+    """The identity on arrays, compiled as `lowered`.
+
+    Transformations drop it, because they can bring in operations, such as scatter, that XLA cannot
+    build into one function.
+    """
+    hint = Primitive(name)
+    hint.multiple_results = True
+    hint.def_impl(lambda *values: values)
+    hint.def_abstract_eval(lambda *shapes: shapes)
+    mlir.register_lowering(hint, mlir.lower_fun(lambda *x: lowered(x), True), cacheable=False)
+    ad.primitive_jvps[hint] = lambda primals, tangents: (primals, tangents)
+    batching.primitive_batchers[hint] = lambda values, axes: (values, axes)
+    return hint.bind
 
 
-# The identity, which marks the call that produced its operand. Transformations drop it, because
-# they can bring in operations, such as scatter, that XLA cannot build into one function.
-_mark = Primitive("jaxrb_one_kernel")
-_mark.def_impl(lambda value: value)
-_mark.def_abstract_eval(lambda shape: shape)
-mlir.register_lowering(_mark, mlir.lower_fun(_marked, multiple_results=False), cacheable=False)
-ad.primitive_jvps[_mark] = lambda primals, tangents: (primals[0], tangents[0])
-batching.primitive_batchers[_mark] = lambda values, axes: (values[0], axes[0])
+_opaque = _hint("jaxrb_opaque", jax.lax.optimization_barrier)
+_mark_their_call = _hint(
+    "jaxrb_one_kernel", lambda x: set_xla_metadata(x, xla_cpu_small_call=True, inlineable=False)
+)
 
 
 def as_one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """`function`, which holds only loops, slices and arithmetic, compiled as a whole."""
 
     def marked(*arguments: Any) -> Any:
-        return jax.tree.map(_mark.bind, jax.jit(lambda *a: function(*a))(*arguments))
+        closed, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
+        inputs = [*closed.consts, *jax.tree.leaves(arguments)]
+        filled = [np.size(x) > 0 for x in inputs]
+
+        # The XLA of JAX 0.10 aborts on a marked call with a parameter that nothing uses, which its
+        # own simplifications can bring about. So no empty array is passed, no argument is a visible
+        # constant, and one bit of each is returned.
+        def call(*passed: Any) -> Any:
+            given = iter(passed)
+            values = [
+                next(given) if f else jnp.zeros(x.shape, x.dtype)
+                for x, f in zip(inputs, filled, strict=True)
+            ]
+            split = len(closed.consts)
+            results = jax.core.eval_jaxpr(closed.jaxpr, values[:split], *values[split:])
+            return [*results, *(jnp.ravel(x)[0] == 0 for x in passed)]
+
+        results = _mark_their_call(*jax.jit(call)(*_opaque(*itertools.compress(inputs, filled))))
+        return jax.tree.unflatten(jax.tree.structure(shapes), results[: len(closed.out_avals)])
 
     return marked

@@ -49,7 +49,7 @@ def simulate(
     """Integrate `model` from the state `start` at `ts[0]`, and return its state at each of `ts`.
 
     The model, the start, the control and the times may all carry batch axes, which broadcast.
-    Every member takes its own steps, so its result does not depend on the others. It works under
+    Every member takes its own steps, so the others affect it only by rounding. It works under
     `jit`, `vmap`, `grad`, `jacfwd` and `hessian`.
 
     Args:

@@ -116,17 +116,26 @@ class Stepper:
     ) -> tuple[list[Array], States]:
         """The gradient of `weight · step` by the `moving` coefficients, plus `total`, and by `y`."""
         c, policy = interval.coefficients, interval.policy
-        if self.solver is not None:
+        if self.solver is not None or any(moving[len(c.scalars) :]):
             by_c, by_y = moving_vjp(
                 lambda c, y: self.step(c, policy, s0, s1, y)[0], c, moving, y, weight
             )
             return jax.tree.map(jnp.add, total, by_c), by_y
-        return step_pullback(
-            DOP853,
-            lambda s, y: self.equations.rate(c, s[0], y),
-            lambda s, y, w: self.equations.pullback(c, moving, s[0], y, w),
-            s0[None], y, (s1 - s0)[None], weight, total,
+        pullback = jax.jit(
+            lambda s, y, w: self.equations.pullback(c, moving, s[0], y, w), inline=True
+        )
+        by_y, stages = step_pullback(
+            DOP853, lambda s, y: self.equations.rate(c, s[0], y), lambda *at: pullback(*at)[1],
+            s0[None], y, (s1 - s0)[None], weight,
         )  # fmt: skip
+
+        # In a loop, because XLA would otherwise recompute the stages for every coefficient.
+        def add_stage(total: list[Array], stage: Any) -> tuple[list[Array], None]:
+            rows = jax.tree.map(jnp.add, [list(group) for group in total], pullback(*stage)[0])
+            return [jnp.stack(group) for group in rows], None
+
+        stacked = [jnp.concatenate(x).reshape(-1, *x[0].shape) for x in zip(*stages, strict=True)]
+        return lax.scan(add_stage, total, stacked)[0], by_y
 
     def attempt(self, interval: Interval, cursor: Cursor) -> Cursor:
         """Try one step for each member that is still running."""

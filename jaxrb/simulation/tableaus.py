@@ -3,10 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
-import numpy as np
-from jax import lax
 from jaxtyping import Array
 from scipy.integrate import DOP853 as _PublishedDop853
 
@@ -62,45 +59,29 @@ def step(tableau: Tableau, rate: Rate, t: Any, y: Array, h: Any) -> Array:
 def step_pullback(
     tableau: Tableau,
     rate: Rate,
-    rate_pullback: Callable[[Any, Array, Array], tuple[Any, Array]],
+    rate_pullback: Callable[[Any, Array, Array], Array],
     t: Any,
     y: Array,
     h: Any,
     weight: Array,
-    total: Any,
-) -> tuple[Any, Array]:
-    """The gradient of `weight · step(...)` by the rate's parameters, added to `total`, and by `y`.
+) -> tuple[Array, list[tuple[Any, Array, Array]]]:
+    """The discrete adjoint of `step`: the gradient of `weight · step(...)` by `y`.
 
-    `rate_pullback(t, y, w)` gives those two gradients of `w · rate(t, y)`. This discrete adjoint
-    keeps only the stages' states, where autodiff would keep every product. Its stages run in
-    loops: unrolled, XLA recomputes their shared terms and takes a minute to compile them.
+    `rate_pullback(t, y, w)` is the gradient of `w · rate(t, y)` by `y`. Each stage's `(t, y, w)` is
+    returned too, since the gradient by the rate's parameters is a sum over them. This keeps only
+    the stages' states, where autodiff would keep every product.
     """
-    count = len(tableau.b)
-    a = np.array([row + (0.0,) * (count - len(row)) for row in (*tableau.a, tableau.b)], y.dtype)
-    c = np.array(tableau.c, y.dtype)
+    points, stages, by_stage = [], [], [weight]
 
-    def mix(weights: Array, rows: Array) -> Array:
-        first, *rest = [weights[j] * rows[j] for j in range(len(rows))]
-        return h * sum(rest, first)
+    def recorded(t: Any, y: Array) -> Array:
+        points.append((t, y))
+        return rate(t, y)
 
-    # Each stage hands its results to the next one to store. XLA would otherwise fuse the storing
-    # with the stacking of the rate's rows, in a loop that it cannot vectorise.
-    def forward(carry: Any, stage: Any) -> Any:
-        (slopes, slope), (before, c_i, a_i) = carry, stage
-        slopes = lax.dynamic_update_index_in_dim(slopes, slope, before, 0)
-        here = y + mix(a_i, slopes)
-        return (slopes, rate(t + c_i * h, here)), here
-
-    def backward(carry: Any, stage: Any) -> Any:
-        (by_stage, total, (by_parameters, by_state)), (i, c_i, here, uses) = carry, stage
-        by_stage = lax.dynamic_update_index_in_dim(by_stage, by_state, i, 0)
-        total = jax.tree.map(jnp.add, total, by_parameters)
-        return (by_stage, total, rate_pullback(t + c_i * h, here, mix(uses, by_stage))), None
-
-    index, empty = np.arange(count, dtype=np.uint32), jnp.zeros((count, *y.shape), y.dtype)
-    _, states = lax.scan(forward, (empty[1:], empty[0]), (np.maximum(index, 1) - 1, c, a[:-1]))
-    carry = empty, total, (jax.tree.map(jnp.zeros_like, total), weight)
-    (by_stage, total, last), _ = lax.scan(
-        backward, carry, (index, c, states, a[1:].T), reverse=True
-    )
-    return jax.tree.map(jnp.add, total, last[0]), sum(by_stage, last[1])
+    stage_slopes(tableau, recorded, t, y, h)
+    for i in reversed(range(len(points))):
+        uses = [tableau.b[i], *(a[i] for a in tableau.a[:i:-1])]
+        stages.append((*points[i], h * combine(uses, by_stage)))
+        by_stage.append(rate_pullback(*stages[-1]))
+    # Row by row, because XLA cannot vectorise a sum that it fuses with a stack.
+    rows = zip(sum(by_stage[1:-1], weight), by_stage[-1], strict=True)
+    return jnp.stack([earlier + last for earlier, last in rows]), stages
