@@ -28,6 +28,14 @@ STYLES = {
         "170000{block}{i:04}00000,{0:.9f},{1:.9f},{2:.9f},{3:.9f},{4:.9f},{5:.9f}",
     ),
     "units in cells": ("t (s),X,Y,Z", "{block}.{i:04},{0:.3f} °/s,{1:.3f} °/s,{2:.3f} °/s"),
+    "dates": (
+        "time,wx (rad/s),wy (rad/s),wz (rad/s)",
+        "2024-01-31 {clock}.{i:04},{0:.4f},{1:.4f},{2:.4f}",
+    ),
+    "times of day": (
+        "time,wx (rad/s),wy (rad/s),wz (rad/s)",
+        "{clock}.{i:04},{0:.4f},{1:.4f},{2:.4f}",
+    ),
     "spaces": ("t_s wx_rad_s wy_rad_s wz_rad_s", "{block}.{i:04}  {0:.6f}  {1:.6f}  {2:.6f}"),
 }
 TIMED = """
@@ -44,12 +52,13 @@ PANDAS = "import pandas; rows = len(pandas.read_csv(sys.argv[1]))"
 def write(path, style, rows):
     header, row = STYLES[style]
     values = np.random.default_rng(0).normal(size=(BLOCK, 6))
-    block = "".join(row.format(*v, block="@", i=i) + "\n" for i, v in enumerate(values))
+    block = "".join(row.format(*v, block="@", clock="&", i=i) + "\n" for i, v in enumerate(values))
     block = block.replace(".", ",") if style == "decimal commas" else block
     with path.open("w", encoding="utf-8") as file:
         file.write(header + "\n")
         for second in range(rows // BLOCK):
-            file.write(block.replace("@", f"{second:04}"))
+            clock = f"12:{second // 60:02}:{second % 60:02}"
+            file.write(block.replace("@", f"{second:04}").replace("&", clock))
 
 
 def measure(statement, path, rows):

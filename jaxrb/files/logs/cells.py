@@ -15,13 +15,22 @@ NO_TEXT = pa.nulls(1, pa.string())[0]
 
 
 def _any(text: pa.ChunkedArray, pattern: str) -> bool:
-    return bool(pc.any(pc.match_substring_regex(text, pattern)).as_py())
+    return any(
+        pc.any(pc.match_substring_regex(cells, pattern)).as_py() for cells in (text[:50], text)
+    )
 
 
 def _has(text: pa.ChunkedArray, part: str) -> bool:
     """A quick test, on the raw bytes, that is true at least whenever a cell holds `part`."""
     buffers = (chunk.buffers()[2] for chunk in text.chunks)
     return any(part.encode() in buffer.to_pybytes() for buffer in buffers if buffer is not None)
+
+
+def _commas_to_points(cells: pa.StringArray) -> pa.StringArray:
+    """A swap of single bytes, which leaves the cells' offsets as they are."""
+    valid, offsets, data = cells.buffers()
+    swapped = pa.py_buffer(data.to_pybytes().replace(b",", b".") if data else b"")
+    return pa.StringArray.from_buffers(len(cells), offsets, swapped, valid, offset=cells.offset)
 
 
 def _with_points(text: pa.ChunkedArray, where: str) -> pa.ChunkedArray:
@@ -44,15 +53,21 @@ def _with_points(text: pa.ChunkedArray, where: str) -> pa.ChunkedArray:
                 f'{where}: the comma in "{cell}" may mark decimals or thousands. Export the '
                 "numbers without marks between groups of digits."
             )
-    return pc.replace_substring(text, ",", ".")
+    return pa.chunked_array(map(_commas_to_points, text.chunks), pa.string())
+
+
+def to_numpy(column: pa.ChunkedArray) -> np.ndarray:
+    """A column of numbers or stamps. Arrow's own method first imports pandas, which is slow."""
+    if column.null_count or not len(column):
+        return column.to_numpy()
+    if pa.types.is_timestamp(column.type):
+        return to_numpy(column.cast(pa.int64())).view(f"M8[{column.type.unit}]")
+    return np.concatenate([np.from_dlpack(chunk) for chunk in column.chunks])
 
 
 def as_floats(column: pa.ChunkedArray) -> np.ndarray:
     """`column` as float64, with NaN for nulls."""
-    floats = pc.cast(column, pa.float64())
-    if floats.null_count or not len(floats):
-        return floats.to_numpy()
-    return np.concatenate([np.from_dlpack(chunk) for chunk in floats.chunks])  # Loads no pandas.
+    return to_numpy(pc.cast(column, pa.float64()))
 
 
 def _floats(text: pa.ChunkedArray) -> np.ndarray | None:
@@ -79,7 +94,7 @@ def split_cells(
     if (values := _floats(text)) is not None:
         return text, values, None
     text = _with_points(pc.utf8_trim(text, ' \t"\u00a0'), where)
-    text = pc.if_else(pc.equal(text, ""), NO_TEXT, text)
+    text = pc.if_else(pc.binary_length(text).cast(pa.bool_()), text, NO_TEXT)
     if (values := _floats(text)) is not None:
         return text, values, None
     suffix = _suffix(example(text[:100].to_pylist()))

@@ -1,6 +1,7 @@
 """Turning a column of counts, dates or times of day into seconds, without losing digits."""
 
 import datetime
+import functools
 import re
 from fractions import Fraction
 from typing import NamedTuple
@@ -11,7 +12,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from jaxrb.errors import InputError
-from jaxrb.files.logs.cells import NO_TEXT, as_floats, numbers, split_cells
+from jaxrb.files.logs.cells import NO_TEXT, as_floats, numbers, split_cells, to_numpy
 from jaxrb.files.logs.table import Cells, example
 from jaxrb.files.logs.units import Unit, parse_unit
 
@@ -67,21 +68,37 @@ def _days(dates: list[str], where: str) -> np.ndarray:
     return min(readings, key=np.ptp)
 
 
-def _from_text(text: pa.ChunkedArray, where: str) -> Stamps:
-    """Dates with times of day, or times of day alone."""
-    for zone in (None, "UTC"):
+def _from_iso(text: pa.ChunkedArray) -> Stamps | None:
+    """The quick way, for ISO dates or for times of day that do not pass midnight."""
+    for day, zone in (("", None), ("", "UTC"), ("1970-01-01 ", None)):
         try:
-            pc.cast(text[:50], pa.timestamp("ns", zone))
-            return _from_dates(pc.cast(text, pa.timestamp("ns", zone)).to_numpy())
+            for cells in (text[:50], text):
+                dated = pc.binary_replace_slice(cells, 0, 0, day) if day else cells
+                stamps = pc.cast(dated, pa.timestamp("ns", zone))
         except pa.ArrowInvalid:
             continue
+        found = _from_dates(to_numpy(stamps))
+        if not day:
+            return found
+        if np.nanmin(found.offsets) >= 0 and example(text[:50].to_pylist()).count(":") == 2:
+            return found._replace(unit="time of day")
+    return None
+
+
+def _from_text(text: pa.ChunkedArray, where: str) -> Stamps:
+    """Dates with times of day, or times of day alone."""
+    if (plain := _from_iso(text)) is not None:
+        return plain
     parts = pc.extract_regex(pc.utf8_trim(text, ' "'), _STAMP)
     valid = parts.is_valid().to_numpy()
 
     def field(name: str) -> pa.ChunkedArray:
         return pc.struct_field(parts, name).fill_null("")
 
+    @functools.cache
     def number(name: str, prefix: str = "0") -> np.ndarray:
+        if not pc.max(pc.binary_length(field(name))).as_py():
+            return np.zeros(len(text))
         joined = pc.binary_join_element_wise(prefix, field(name), "")
         return as_floats(joined)
 
