@@ -1,4 +1,4 @@
-"""Drift of a free tumble's invariants over a million fixed steps, for 8 random simulated bodies."""
+"""Drift of a free tumble's invariants over a million fixed steps, for 4 random simulated bodies."""
 
 import time
 
@@ -10,13 +10,13 @@ import jaxrb as rb
 
 jax.config.update("jax_enable_x64", True)
 
-STEPS, DT, BODIES = 1_000_000, 0.05, 8
+STEPS, BODIES = 1_000_000, 4
 
 
-def measure(name, solver, inertia, omega):
+def measure(name, solver, dt, inertia, omega):
     began = time.process_time()
-    ts = np.linspace(0, STEPS * DT, 2001)
-    run = rb.simulate(rb.RigidBody(inertia), rb.BodyState(omega=omega), ts, solver=solver, dt=DT)
+    ts = np.linspace(0, STEPS * dt, 2001)
+    run = rb.simulate(rb.RigidBody(inertia), rb.BodyState(omega=omega), ts, solver=solver, dt=dt)
     quaternion, omega = np.array(run.states.quaternion), np.array(run.states.omega)
     spent = time.process_time() - began
 
@@ -39,8 +39,11 @@ def main():
     columns = "momentum", "norm", "energy, first", "last tenth"
     print(" " * 22 + "".join(f"{column:>14}" for column in columns) + "  CPU [s]")
     for order in (4, 2):
-        measure(f"splitting, order {order}", rb.StructurePreserving(order=order), inertia, omega)
-    measure("DOP853, same step", None, inertia, omega)
+        measure(
+            f"splitting, order {order}", rb.StructurePreserving(order=order), 0.25, inertia, omega
+        )
+    measure("DOP853, same step", None, 0.25, inertia, omega)
+    measure("DOP853, a fifth of it", None, 0.05, inertia, omega)
 
 
 if __name__ == "__main__":

@@ -111,7 +111,8 @@ def broadcasting(function: Callable[..., _Result]) -> Callable[..., _Result]:
         given = signature.bind(*args, **kwargs).arguments
         left_out = {name for name in optional if given.get(name) is None}
         arrays = _as_floats({n: given.pop(n) for n in members if n in given and n not in left_out})
-        return (compiled if is_concrete(arrays) else mapped)(arrays, given)
+        others = {n: x.item() if isinstance(x, np.generic) else x for n, x in given.items()}
+        return (compiled if is_concrete(arrays) else mapped)(arrays, others)
 
     return wrapper
 

@@ -1,5 +1,6 @@
 """Triangle meshes from files, read by trimesh."""
 
+import io
 import os
 from pathlib import Path
 from typing import Literal
@@ -7,7 +8,7 @@ from typing import Literal
 import numpy as np
 
 from jaxrb.errors import InputError
-from jaxrb.files.text import check_file
+from jaxrb.files.text import check_file, read_text
 
 __all__ = ["read_mesh"]
 
@@ -31,8 +32,12 @@ def read_mesh(
         import trimesh
     except ImportError:
         raise InputError("Reading meshes needs trimesh: pip install 'jaxrb[mesh]'.") from None
+    kind = path.suffix[1:].lower()
+    # Left to trimesh, a byte-order mark would hide the first vertex and renumber the rest.
+    data = read_text(path, _SIZE_LIMIT).encode() if kind in ("obj", "off") else path.read_bytes()
     try:
-        loaded = trimesh.load_scene(path, process=False, skip_materials=True).to_mesh()
+        scene = trimesh.load_scene(io.BytesIO(data), kind, process=False, skip_materials=True)
+        loaded = scene.to_mesh()
     except Exception as error:  # Each of trimesh's parsers fails in its own way.
         raise InputError(
             f"{path} could not be read as a mesh ({error}). Export it as STL."

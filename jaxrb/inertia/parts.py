@@ -65,7 +65,7 @@ class MassProperties(eqx.Module):
         values = (self.mass, self.com, self.inertia)
         if not is_concrete(self) or any(leaf is None for leaf in values):
             return eqx.tree_pformat(self)
-        mass, com, inertia = (np.array2string(np.asarray(v), prefix=" " * 12) for v in values)
+        mass, com, inertia = (np.array2string(np.asarray(v) + 0, prefix=" " * 12) for v in values)
         return f"MassProperties(\n    mass={mass},\n    com={com},\n    inertia={inertia},\n)"
 
 
@@ -148,7 +148,7 @@ def _check_closed(faces: np.ndarray, vertex_count: int) -> None:
 
 @broadcasting
 def _solid(
-    vertices: Float[Array, "... n 3"], faces: Any, density: Scalar | None, mass: Scalar | None
+    vertices: Float[Array, "... n 3"], faces: Any, amount: Scalar, per_volume: bool
 ) -> MassProperties:
     # Each face and an apex span a signed tetrahedron. A central apex keeps the sums well scaled.
     apex = jax.lax.stop_gradient(jnp.mean(vertices, axis=0))
@@ -160,7 +160,7 @@ def _solid(
     points = jnp.concatenate([corners.reshape(-1, 3), sums])
     weights = jnp.concatenate([jnp.repeat(shares, 3), shares]) / 20
     about_apex = from_second_moment(matmul(points.T, weights[:, None] * points))
-    total = density * jnp.abs(volume) if mass is None else mass
+    total = amount * jnp.abs(volume) if per_volume else amount
     return MassProperties(total, apex + com, total * shift_from_com(about_apex, -1, com))
 
 
@@ -175,7 +175,7 @@ def mesh(vertices: Any, faces: Any, *, density: Any = None, mass: Any = None) ->
     refuse_negative(density=density, mass=mass)
     if is_concrete(faces) and jnp.ndim(vertices := jnp.asarray(vertices)) > 1:
         _check_closed(np.asarray(faces), vertices.shape[-2])
-    solid = _solid(vertices, jnp.asarray(faces), density, mass)
+    solid = _solid(vertices, jnp.asarray(faces), density if mass is None else mass, mass is None)
     remedy = "Check that the mesh has a volume, and that its separate shells wind the same way."
     require(solid.inertia, "The mesh's inertia", rtol=1e-3, remedy=remedy)
     return solid

@@ -24,6 +24,7 @@ def over_members(function: Callable[..., Array], *trees: Any) -> Array:
     }
 
     def call(member: dict[int, Array]) -> Array:
-        return function(*structure.unflatten(member.get(*pair) for pair in enumerate(leaves)))
+        chosen = [member.get(index, leaf) for index, leaf in enumerate(leaves)]
+        return function(*jax.tree.unflatten(structure, chosen))
 
     return map_batch(call, batch, mapped)

@@ -26,13 +26,12 @@ __all__ = ["HingeState", "HingedBody", "PivotedBody"]
 
 
 class _HeavyBody(CheckedModel):
-    """What a pivot and a hinge share. Subclasses declare `torques`, last among their fields."""
+    """What a pivot and a hinge share."""
 
     inertia: Tensor = batched(3, 3)
     mass: Scalar = batched()
     com: Vector = batched(3)
     gravity: Vector = batched(3)
-    torques: eqx.AbstractVar[tuple[Callable[..., Any], ...]]
 
     @property
     def pivot_inertia(self) -> Tensor:
@@ -47,9 +46,9 @@ class _HeavyBody(CheckedModel):
         """The attitude and body rate at `state`."""
         return state
 
-    def _torque(self, t: Scalar, body: BodyState, control: Vector) -> Vector:
-        loads = (Gravity(self.mass, self.com, self.gravity), *self.torques)
-        return add_loads(control, loads, t, body, self.inertia)
+    @property
+    def _weight(self) -> Gravity:
+        return Gravity(self.mass, self.com, self.gravity)
 
     def energy(self, state: Any) -> Scalar:
         """The kinetic energy [J], plus the potential of gravity, which is 0 at the fixed point."""
@@ -87,7 +86,7 @@ class PivotedBody(_HeavyBody):
         return 3
 
     def derivative(self, t: Scalar, state: BodyState, control: Vector) -> BodyState:
-        torque = self._torque(t, state, control)
+        torque = add_loads(control, (self._weight, *self.torques), t, state, self.inertia)
         return BodyState(
             quaternion_rate(state.quaternion, state.omega),
             dynamics.angular_acceleration(self.pivot_inertia, state.omega, torque),
@@ -134,6 +133,9 @@ class HingedBody(_HeavyBody):
         return _on_hinge(self.axis, state.angle, state.rate)
 
     def derivative(self, t: Scalar, state: HingeState, control: Float[Array, " 1"]) -> HingeState:
-        loads = self._torque(t, self.body_state(state), jnp.zeros(3, control.dtype))
-        torque = control[0] + dot(unit(self.axis), loads)
-        return HingeState(state.rate, torque * (1 / moment_about(self.pivot_inertia, self.axis)))
+        axis, loads = unit(self.axis), (self._weight, *self.torques)
+        outside = add_loads(
+            jnp.zeros(3, control.dtype), loads, t, self.body_state(state), self.inertia
+        )
+        torque = control[0] + dot(axis, outside)
+        return HingeState(state.rate, torque * (1 / moment_about(self.pivot_inertia, axis)))

@@ -115,7 +115,7 @@ class GravityGradient(Torque):
         return gravity_gradient(inertia, up, self.mean_motion**2)
 
 
-def as_loads(loads: Any) -> tuple[Callable[..., Array], ...]:
+def as_loads(loads: Any) -> tuple[Any, ...]:
     """One torque or force, or several, as a pytree whose only leaves are parameters."""
     loads = tuple(loads) if isinstance(loads, list | tuple) else (loads,)
     for load in loads:

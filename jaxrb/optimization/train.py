@@ -112,8 +112,10 @@ def _stepper(loss: Loss, fixed: PyTree, optimizer: Any) -> Callable[..., Any]:
         )
         new = optax.apply_updates(trained, updates)
         taken = _all_finite((value, gradient, new))
-        kept = jax.tree.map(lambda a, b: jnp.where(taken, a, b), (new, new_state), (trained, state))
-        return *kept, _Record(value, failed, taken)
+        trained, state = jax.tree.map(
+            lambda a, b: jnp.where(taken, a, b), (new, new_state), (trained, state)
+        )
+        return trained, state, _Record(value, failed, taken)
 
     return step
 

@@ -203,7 +203,9 @@ def polhode(inertia: Any, omega: Any, *, ax: Any = None) -> Figure:
     return ax.figure
 
 
-def draw_body(ax: Any, inertia: Any, turn: np.ndarray, centre: Any = (0, 0, 0)) -> Poly3DCollection:
+def _draw_body(
+    ax: Any, inertia: Any, turn: np.ndarray, centre: Any = (0, 0, 0)
+) -> Poly3DCollection:
     """Add the uniform box that has `inertia`, turned by the active matrix `turn`.
 
     The faces on the positive ends of the principal axes are coloured, so that a flip shows.
@@ -236,12 +238,12 @@ def animation(
     times = np.linspace(t[0], t[-1], max(2, round(count) + 1))
     turns = Slerp(t, scipy_from_quaternion(quaternion))(times).as_matrix()
     ax = _axes(ax, solid=True)
-    shown = [draw_body(ax, inertia, turns[0])]
+    shown = [_draw_body(ax, inertia, turns[0])]
     _cube_view(ax, float(np.linalg.norm(_equivalent_size(_principal(inertia)[0]))), None)
 
     def show(frame: int) -> list[Poly3DCollection]:
         shown.pop().remove()
-        shown.append(draw_body(ax, inertia, turns[frame]))
+        shown.append(_draw_body(ax, inertia, turns[frame]))
         ax.set_title(f"t = {times[frame]:.2f} s")
         return shown
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
-from jaxrb._arrays import cross, diagonal, matvec, outer
+from jaxrb._arrays import cross, diagonal, matvec, outer, unit
 from jaxrb.dynamics import angular_acceleration, angular_momentum
 from jaxrb.errors import InputError
 from jaxrb.inertia import inverse, principal
@@ -128,7 +128,9 @@ class StructurePreserving(diffrax.AbstractSolver):
             return _drift(inertia, solver_state[::-1], y, h / 2), None
 
         shares = jnp.array(_SUBSTEPS[self._order], flat.dtype)
-        y1 = unravel(jax.lax.scan(substep, flat, (shares, jnp.cumsum(shares) - shares / 2))[0])
+        end, _ = jax.lax.scan(substep, flat, (shares, jnp.cumsum(shares) - shares / 2))
+        # A turn through the same angle at every step rounds the norm the same way each time.
+        y1 = unravel(end.at[:4].set(unit(end[:4])))
         k0, k1 = (terms.vf_prod(t, y, args, span) for t, y in ((t0, y0), (t1, y1)))
         dense = {"y0": y0, "y1": y1, "k0": k0, "k1": k1}
         return y1, None, dense, solver_state, diffrax.RESULTS.successful

@@ -16,6 +16,14 @@ def test_a_box_in_millimetres(tmp_path, suffix):
     close(solid.inertia, 1e-7 * np.diag([13, 10, 5]))
 
 
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
+def test_text_meshes_in_any_encoding(tmp_path, encoding):
+    text = "v 0 0 0\rv 1 0 0\rv 0 1 0\rv 9 9 9\r# pièce\rf 1 2 3\r"
+    (tmp_path / "part.OBJ").write_text(text, encoding=encoding)
+    vertices, faces = rb.read_mesh(tmp_path / "part.OBJ", unit="m")
+    close(vertices[faces], [[[0, 0, 0], [1, 0, 0], [0, 1, 0]]])
+
+
 def test_faults_are_named(tmp_path, monkeypatch):
     for name, message in [
         ("a.stl", "no triangles"),

@@ -90,6 +90,11 @@ def test_only_digits_name_a_sequence(sequence):
         rotations.dcm_from_euler([0, 0, 0], sequence)
 
 
+def test_sequences_and_axes_may_come_from_numpy():
+    about_z = rotations.elementary_dcm(0.1, np.int64(3))
+    close(rotations.dcm_from_euler([0.1, 0, 0], np.str_("321")), about_z)
+
+
 def test_axes_count_from_one():
     with pytest.raises(InputError, match="1, 2 or 3"):
         rotations.elementary_dcm(0.1, 0)

@@ -15,7 +15,9 @@ START = rb.BodyState(omega=OMEGA)
 @eqx.filter_jit
 def solve(model, start, ts, dt, order=4):
     """A plain Diffrax solve."""
-    term = diffrax.ODETerm(lambda t, state, model: model.derivative(t, state, jnp.zeros(3)))
+    term = diffrax.ODETerm(
+        lambda t, state, model: model.derivative(t, state, jnp.zeros(model.control_size))
+    )
     solver, saveat = rb.StructurePreserving(order=order), diffrax.SaveAt(ts=ts)
     return diffrax.diffeqsolve(
         term,
@@ -36,7 +38,7 @@ def test_a_million_steps_keep_momentum_norm_and_energy():
     states = solve(body, START, np.arange(1001) * 125.0, np.array(0.125))
     momentum = np.einsum("nij,jk,nk->ni", matrices(states.quaternion), INERTIA, states.omega)
     close(momentum, np.tile(INERTIA @ OMEGA, (1001, 1)), 1e-10)
-    close(np.linalg.norm(states.quaternion, axis=1), 1, 1e-10)
+    close(np.linalg.norm(states.quaternion, axis=1), 1, 1e-14)
     energy = np.einsum("ni,ij,nj->n", states.omega, INERTIA, states.omega)
     error = np.abs(energy / energy[0] - 1)
     assert error[-200:].max() < 1.05 * error[:200].max() < 1e-6
@@ -73,7 +75,7 @@ def test_a_heavy_top_keeps_its_vertical_momentum_and_bounded_energy():
     assert error[500:].max() < 2 * error[:500].max() < 1e-6
 
 
-def test_through_simulate_a_symmetric_body_is_exact_and_its_gradient_right():
+def test_through_simulate_a_symmetric_body_is_exact_and_its_derivative_right():
     turn = turns(0, None).as_matrix()
     inertia, ts = turn @ np.diag([2.0, 2, 3]) @ turn.T, np.array([0, 1.0, 2.0])
 
@@ -87,10 +89,18 @@ def test_through_simulate_a_symmetric_body_is_exact_and_its_gradient_right():
         attitude, omega = tumble(inertia, OMEGA, [2.0])
         return omega[0, 0] + (1 + 2 * attitude[0, 0, 0] - attitude[0].trace()) / 4
 
-    value, gradient = jax.jit(jax.value_and_grad(end))(inertia)
     change = normal(0, 3, 3) + normal(0, 3, 3).T
+    value, derivative = jax.jit(lambda x: jax.jvp(end, (x,), (change,)))(inertia)
     close(value, reference(inertia), 1e-11)
-    close(np.sum(gradient * change), slope(reference, inertia, change), 1e-6)
+    close(derivative, slope(reference, inertia, change), 1e-6)
+
+
+def test_a_thrown_body_runs_backwards_in_time_too():
+    body = rb.FreeBody(INERTIA, 2.0, gravity=[0, 0, -10])
+    start = rb.FreeState(omega=OMEGA, velocity=[1, 0, 0])
+    states = solve(body, start, np.array([0, -2.0]), np.array(-1 / 32))
+    close(states.position[1], [-2, 0, -20])
+    close(states.omega[1], tumble(INERTIA, OMEGA, [-2.0])[1][0], 1e-8)
 
 
 def test_other_models_and_orders_are_refused():
