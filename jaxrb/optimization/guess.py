@@ -115,11 +115,36 @@ class Guesser:
         rng = np.random.default_rng(self.seed)
         size = np.abs(controls).max() * self.reach * (np.arange(self.count) > 0)[:, None, None]
         controls = controls + 0.05 * size * rng.normal(size=(self.count, 1, len(self.idle)))
+        if not moving:
+            for start in range(3, self.count, 7):
+                states[start] += self._ringing(states[0], controls[0], durations[start], rng)
         controls = np.clip(controls, -0.9 * self.limit, 0.9 * self.limit)
         return [
             Trajectory(self.tau, float(time), x[:, None], u, np.zeros_like(x[:, None]))
             for time, x, u in zip(durations, states, controls, strict=True)
         ]
+
+    def _ringing(self, states: np.ndarray, controls: np.ndarray, duration: float, rng: Any) -> Any:
+        """The fastest oscillation, pumped up and down again, if there is time for a few cycles.
+
+        A nutating gimbal drifts, and that can beat every smooth profile by far.
+        """
+        by_state, by_control = map(np.nan_to_num, linearise(self.problem, 0.0, states, controls))
+        values, vectors = np.linalg.eig(by_state)
+        nodes, fastest = np.arange(len(states)), np.argmax(values.imag, axis=1)
+        frequency, mode = values.imag[nodes, fastest], vectors[nodes, :, fastest]
+        phase = duration * cumulative_trapezoid(frequency, self.tau, initial=0)
+        if phase[-1] < 4 * np.pi or frequency.min() <= 0:
+            return 0
+        mode = mode * np.exp(-1j * np.angle(mode[:, [np.argmax(np.abs(mode[0]))]]))
+        push = _apply(np.abs(mode)[:, None], _apply(np.abs(by_control), np.abs(controls).max(0)))
+        growth = rng.uniform(0.15, 0.6) * np.mean(push) * duration
+        widest = np.abs(mode[:, self.positions]).max(initial=1e-300) / 2
+        growth = min(growth, rng.uniform(0.1, 0.3) / widest)  # Positions swing by 0.3 rad at most.
+        swing = (
+            growth * np.minimum(self.tau, 1 - self.tau) * np.exp(1j * (phase + 7 * rng.random()))
+        )
+        return np.real(swing[:, None] * mode)
 
     def _gain(self, by_control: np.ndarray) -> np.ndarray:
         """The map from wanted rates of the steered states to controls."""
@@ -225,7 +250,7 @@ class Guesser:
         def demands(durations: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             states, controls = self._motion(paths, durations)
             at = probe(problem, self.tau * durations[:, None], states, controls)
-            typical = np.mean(np.abs(controls), axis=1) * 1.6
+            typical = np.mean(np.abs(controls), axis=1) * 1.3
             over = (typical > self.limit).any(axis=1)
             if limits.control_rate is not None:
                 over |= (8 * typical > limits.control_rate * durations[:, None]).any(axis=1)
@@ -244,7 +269,7 @@ class Guesser:
             low, high = np.where(over, middle, low), np.where(over, high, middle)
         durations = np.exp(high)
         telling = (durations > 2 * _DURATIONS[0]) & (durations < _DURATIONS[1] / 2)
-        usual = np.median(durations[telling]) if telling.any() else 1.0
+        usual = np.quantile(durations[telling], 0.25) if telling.any() else 1.0
         if not problem.weights["time"] and np.isfinite(limits.duration):
             usual = float(limits.duration)
         return np.where(telling, np.clip(durations, usual / 2, usual * 2), usual)

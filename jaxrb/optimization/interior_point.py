@@ -21,10 +21,12 @@ _MOST_HALVINGS = 12
 _MOST_SHIFT = 1e12
 _MOST_STALLS = 12
 _TO_BOUNDARY = 0.995
+_PATIENCE = 16
+_NEARLY_FEASIBLE = 0.1
 
 
 class Values(NamedTuple):
-    """The cost, the gaps z[k+1] − F(w[k]) negated, and the conditions: stage by stage, then last."""
+    """The cost, the gaps F(w[k]) − z[k+1], and the conditions: stage by stage, then the last."""
 
     cost: Float[Array, ""]
     gaps: Float[Array, "k z"]
@@ -76,14 +78,22 @@ class Point(NamedTuple):
 class Settings(NamedTuple):
     first_barrier: Float[Array, ""]
     last_barrier: Float[Array, ""]
+    least_tether: Float[Array, ""]
     most_iterations: Int[Array, ""]
 
 
 class Iterate(NamedTuple):
-    """The state of the loop. `cost`, `rows` and `error` describe the point last examined."""
+    """The state of the loop. `cost`, `rows` and `error` describe the point last examined.
+
+    `age` counts the steps taken with this barrier, and `first_cost` is the cost before them.
+    """
 
     point: Point
+    anchor: Float[Array, "k w"]
     barrier: Float[Array, ""]
+    tether: Float[Array, ""]
+    age: Int[Array, ""]
+    first_cost: Float[Array, ""]
     shift: Float[Array, ""]
     filter: Float[Array, "f 2"]
     most_violation: Float[Array, ""]
@@ -93,7 +103,6 @@ class Iterate(NamedTuple):
     cost: Float[Array, ""]
     rows: Float[Array, " r"]
     error: Float[Array, ""]
-    debug: Any
 
 
 def _split(model: Expansion, rows: Array) -> tuple[Array, Array]:
@@ -122,6 +131,31 @@ def _stiffened(model: Expansion, weights: Array) -> Array:
     total += _on_last_stage(at_end, len(stage))
     rest = (0, model.hessian.shape[1] - total.shape[1])
     return model.hessian + jnp.pad(total, ((0, 0), rest, rest))
+
+
+def _tether(program: Program, now: Iterate) -> Float[Array, "k w"]:
+    """The stiffness of a weak spring from each variable to where it began.
+
+    Where the cost leaves a control free, as on a singular arc, the iterates would otherwise wander
+    into resonant motion, and feed on the integrator's error. The spring weakens with the barrier.
+    """
+    size, states = now.anchor.shape[1], now.point.costates.shape[1]
+    tied = np.arange(size) != size - states + program.free_entry[0]
+    reach = jnp.maximum(1, jnp.max(jnp.abs(now.anchor), axis=0))
+    return now.tether * program.stage_weights[:, None] * (tied / reach**2)[None]
+
+
+def _tether_cost(program: Program, now: Iterate, w: Array) -> Array:
+    return jnp.sum(_tether(program, now) * (w - now.anchor) ** 2) / 2
+
+
+def _tethered(program: Program, model: Expansion, now: Iterate) -> Expansion:
+    stiffness, w = _tether(program, now), now.point.w
+    return model._replace(
+        values=model.values._replace(cost=model.values.cost + _tether_cost(program, now, w)),
+        gradient=model.gradient + stiffness * (w - now.anchor),
+        hessian=model.hessian + stiffness[..., None] * np.eye(w.shape[1])[None],
+    )
 
 
 def _violation(values: Values, point: Point, prices: Prices) -> Array:
@@ -201,7 +235,7 @@ def _slack_cost(point: Point, prices: Prices, mu: Array) -> Array:
 
 def _line_search(
     program: Program, model: Expansion, now: Iterate, step: Point, prices: Prices
-) -> tuple[Point, Array, Array, Array]:
+) -> tuple[Point, Array, Array]:
     """The next point, the filter after it, and whether the filter accepted that point."""
     point, mu = now.point, now.barrier
     y, dy = point.multipliers, step.multipliers
@@ -225,19 +259,31 @@ def _line_search(
         steep = length * jnp.maximum(-descent, 0) ** 2.3 > violation**1.1
         return steep & (violation < 1e-4)
 
+    def priced_gaps(values: Values, at: Point) -> Array:
+        mismatch = values.rows + at.below - at.above
+        return jnp.sum((point.costates + step.costates) * values.gaps) + jnp.sum(
+            (y + dy) * mismatch
+        )
+
+    lagrangian = merit + priced_gaps(model.values, point)
+
     def attempt(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         length, count = state[0] / 2, state[1] + 1
         trial = moved(length)
         values = program.values(trial.w)
         theta = _violation(values, trial, prices)
-        phi = values.cost + jnp.sum(_slack_cost(trial, prices, mu)) - rounding
+        phi = values.cost + _tether_cost(program, now, trial.w) - rounding
+        phi += jnp.sum(_slack_cost(trial, prices, mu))
         better = jnp.where(
             seeks_descent(length),
             phi <= merit + 1e-8 * length * descent,
             (theta <= (1 - 1e-5) * violation + 1e-12) | (phi <= merit - 1e-8 * violation),
         )
         unseen = jnp.all((theta < now.filter[:, 0] + 1e-12) | (phi < now.filter[:, 1]))
-        return length, count, better & unseen & (theta < now.most_violation) & jnp.isfinite(phi)
+        # Near a curved path, a good step may worsen both. It still lowers the Lagrangian.
+        near = (theta < _NEARLY_FEASIBLE) & (phi + priced_gaps(values, trial) < lagrangian)
+        passes = better & unseen & (theta < now.most_violation)
+        return length, count, (passes | near) & jnp.isfinite(phi)
 
     length, _, accepted = jax.lax.while_loop(
         lambda state: ~state[2] & (state[1] < _MOST_HALVINGS),
@@ -247,7 +293,7 @@ def _line_search(
     entry = jnp.stack([(1 - 1e-5) * violation, merit - 1e-8 * violation])
     grown = jnp.concatenate([entry[None], now.filter[:-1]])
     kept = jnp.where(accepted, jnp.where(seeks_descent(length), now.filter, grown), jnp.inf)
-    return moved(length), kept, accepted, jnp.stack([longest, length, dual_length])
+    return moved(length), kept, accepted
 
 
 def _recentred(point: Point, prices: Prices, mu: Array) -> Point:
@@ -258,24 +304,41 @@ def _recentred(point: Point, prices: Prices, mu: Array) -> Point:
     return point._replace(multipliers=jnp.clip(point.multipliers, low, high))
 
 
+def _next_barrier(now: Iterate, cost: Array, error: Array, settings: Settings) -> Iterate:
+    """Lower the barrier once its problem is solved, and raise it if the optimum proves far off.
+
+    A weak barrier allows only short steps. So if the cost keeps falling by much more than the
+    barrier can account for, the solve begins afresh from here.
+    """
+    mu, fall = now.barrier, now.first_cost - cost
+    lowers = (error <= 10 * mu) & (mu > settings.last_barrier)
+    raises = (error > 10 * mu) & (now.age >= _PATIENCE) & (fall > 30 * mu)
+    lower = jnp.maximum(jnp.minimum(mu / 5, mu**1.3), settings.last_barrier)
+    barrier = jnp.where(lowers, lower, jnp.where(raises, jnp.minimum(fall / 5, 0.02), mu))
+    changes = lowers | raises
+    return now._replace(
+        anchor=jnp.where(raises, now.point.w, now.anchor),
+        barrier=barrier,
+        tether=jnp.minimum(now.tether, jnp.maximum(barrier, settings.least_tether)),
+        age=jnp.where(changes, 0, now.age + 1),
+        first_cost=jnp.where(changes | (now.count == 0), cost, now.first_cost),
+        filter=jnp.where(changes, jnp.inf, now.filter),
+    )
+
+
 def iterate(program: Program, now: Iterate, settings: Settings) -> Iterate:
     """One Newton step with its line search, or no move if `now` is the solution."""
     prices, mu = program.prices(), now.barrier
     model = program.expand(now.point.w, now.point.costates, now.point.multipliers)
-    errors = _error(program, model, now.point, prices, mu)
+    errors = _error(program, _tethered(program, model, now), now.point, prices, mu)
     error = jnp.max(errors)
-    centred, last = error <= 10 * mu, mu <= settings.last_barrier
-    converged = centred & last & (errors[2] <= mu)
-    lower = jnp.maximum(jnp.minimum(mu / 5, mu**1.3), settings.last_barrier)
-    now = now._replace(
-        barrier=jnp.where(centred, lower, mu),
-        filter=jnp.where(centred & ~last, jnp.inf, now.filter),
-        most_violation=jnp.where(
-            now.count == 0, jnp.maximum(10, 2 * errors[2]), now.most_violation
-        ),
-    )
-    step, shift = _newton(program, model, now.point, prices, now.barrier, now.shift)
-    point, kept, accepted, lengths = _line_search(program, model, now, step, prices)
+    converged = (mu <= settings.last_barrier) & (error <= 10 * mu) & (errors[2] <= mu)
+    now = _next_barrier(now, model.values.cost, error, settings)
+    ceiling = jnp.where(now.count == 0, jnp.maximum(10, 2 * errors[2]), now.most_violation)
+    now = now._replace(most_violation=ceiling)
+    tethered = _tethered(program, model, now)
+    step, shift = _newton(program, tethered, now.point, prices, now.barrier, now.shift)
+    point, kept, accepted = _line_search(program, tethered, now, step, prices)
     point = _recentred(point, prices, now.barrier)
     sound = jnp.isfinite(jnp.sum(point.w) + jnp.sum(point.multipliers))
     relaxed = jnp.where(shift > 1e-4 * mu, shift / 3, 0)
@@ -289,7 +352,6 @@ def iterate(program: Program, now: Iterate, settings: Settings) -> Iterate:
         cost=model.values.cost,
         rows=model.values.rows,
         error=error,
-        debug=jnp.concatenate([errors, lengths, shift[None]]),
     )
 
 
@@ -301,7 +363,11 @@ def begin(program: Program, w: Array, costates: Array, settings: Settings) -> It
     multipliers = jnp.where(is_equality, 0, push / below)
     return Iterate(
         point=Point(w, costates, below, push / prices.above, multipliers),
+        anchor=w,
         barrier=mu,
+        tether=jnp.maximum(mu, settings.least_tether),
+        age=jnp.array(0),
+        first_cost=jnp.array(-jnp.inf, float),
         shift=jnp.zeros(()),
         filter=jnp.full((_FILTER_SIZE, 2), jnp.inf, float),
         most_violation=jnp.zeros(()),
@@ -311,7 +377,6 @@ def begin(program: Program, w: Array, costates: Array, settings: Settings) -> It
         cost=jnp.zeros(()),
         rows=rows,
         error=jnp.zeros(()),
-        debug=jnp.zeros(7),
     )
 
 

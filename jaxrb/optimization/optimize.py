@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax
+import numpy as np
 
 from jaxrb._types import Progress
 from jaxrb.errors import InputError
@@ -18,6 +19,7 @@ from jaxrb.optimization.strategy import Options, Round, Steps
 __all__ = ["optimize"]
 
 _PROBLEMS_SIDE_BY_SIDE = 256
+_MOST_ATTEMPTS = 2
 
 
 def optimize(
@@ -35,7 +37,8 @@ def optimize(
     answer does not raise: see `Plan.ok` and `Plan.reason`.
 
     Args:
-        starts: How many different first guesses to try. More make the global optimum likelier.
+        starts: How many first guesses to try. If they disagree on the best optimum, up to three
+            more rounds of as many follow.
         intervals: Hold the controls over this many equal intervals. By default their number suits
             the fastest motion, and they crowd where the controls change.
         seed: Fixes the random starts and samples.
@@ -70,33 +73,44 @@ def _count(name: str, value: Any, least: int) -> int:
     return int(value)
 
 
+def _best_of(found: list[shooting.Solution], options: Options) -> Steps[Outcome]:
+    """Finish the leading solutions, and then the next ones if the leaders disappoint."""
+    outcomes: list[Outcome] = []
+    for _ in range(_MOST_ATTEMPTS):
+        rivals = strategy.rivals_among(found)
+        solution = yield from strategy.refine(rivals, options)
+        outcomes.append(judge(*(yield from strategy.verify(solution, options))))
+        best = min(outcomes, key=lambda outcome: np.nan_to_num(outcome.objective, nan=np.inf))
+        found = strategy.distinct(found)[len(rivals) :]
+        if not found or best.objective <= found[0].cost:
+            break
+    return best
+
+
 def _steps(problem: Problem, options: Options) -> Steps[Outcome]:
     if (outcome := without_solving(problem)) is not None:
         return outcome
     found = yield from strategy.search(problem, options)
-    solution = yield from strategy.refine(found, options)
-    solution, flight = yield from strategy.verify(solution, options)
-    outcome, warnings = judge(solution, flight), []
+    outcome, warnings = (yield from _best_of(found, options)), []
     if outcome.status != "optimal":
         return outcome
-    optima = strategy.distinct(found)
-    near = [s for s in found if optima and abs(s.cost - optima[0].cost) <= 2e-3 * abs(s.cost)]
-    if len(optima) > 3 and len(near) == 1:
+    optima = tuple(optimum.cost for optimum in strategy.distinct(found))
+    if strategy.is_lucky(found):
         warnings.append(
-            f"The starts led to {len(optima)} different local optima, and only one start to the "
-            "best. A better one may exist: try more starts."
+            f"{len(found)} starts led to {len(optima)} different local optima, and few of them to "
+            "the best. A better one may exist: try more starts."
         )
     if problem.uncertainty is not None and problem.uncertainty.size:
-        solution, flight, robustness = yield from robust.harden(solution, flight, options)
-        outcome = dataclasses.replace(judge(solution, flight), robustness=robustness)
+        assert outcome.solution and outcome.flight
+        *solved, robustness = yield from robust.harden(outcome.solution, outcome.flight, options)
+        outcome = dataclasses.replace(judge(*solved), robustness=robustness)  # type: ignore[arg-type]
         if not robustness.helped:
             warnings.append(
-                "No open-loop profile was found, within the allowance, that misses the goal clearly "
+                "Within the allowance, no open-loop profile was found that misses the goal clearly "
                 "less under this uncertainty, so this is the nominal optimum. An unknown overall "
-                "scale of the inertia is the usual cause: measure it better, or use feedback."
+                "scale of the inertia has that effect. Measure it better, or use feedback."
             )
-    costs = tuple(optimum.cost for optimum in optima)
-    return dataclasses.replace(outcome, optima=costs, warnings=tuple(warnings))
+    return dataclasses.replace(outcome, optima=optima, warnings=tuple(warnings))
 
 
 def _drive(jobs: Sequence[Steps[Outcome]], progress: Progress | None) -> list[Outcome]:

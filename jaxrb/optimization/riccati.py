@@ -5,12 +5,15 @@ Each stage has variables w = (u, z): m controls, then the state. The step minimi
 one matrix holds a quadratic and one an affine map, which halves the kernels in the sequential part.
 """
 
-from typing import NamedTuple
+import functools
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
+
+from jaxrb.simulation.kernel import as_one_kernel
 
 # Up to this size, a CPU multiplies and sums faster than it calls its matrix library.
 _SMALL = 20
@@ -45,6 +48,12 @@ def quadratic(
     return jnp.concatenate([jnp.concatenate([hessian, gradient[..., None]], 2), last], 1)
 
 
+def _scan(stage: Any, first: Array, data: Any, *, reverse: bool = False) -> Any:
+    """`lax.scan`, as one kernel if its matrices are small: their dispatch outweighs their sums."""
+    scan = functools.partial(jax.lax.scan, stage, reverse=reverse)
+    return (scan if len(first) > _SMALL else as_one_kernel(scan))(first, data)
+
+
 class Factors(NamedTuple):
     """Each stage's matrix with its controls eliminated, and whether the problem is convex."""
 
@@ -70,7 +79,7 @@ def factor(
         return (matrix[m:, m:] + matrix[m:, m:].T) / 2, matrix
 
     nothing = jnp.zeros((size - m, size - m))
-    first, reduced = jax.lax.scan(stage, nothing, (costs, maps, maps.mT), reverse=True)
+    first, reduced = _scan(stage, nothing, (costs, maps, maps.mT), reverse=True)
     pivots = jnp.stack([reduced[:, j, j] for j in range(m)])
     return Factors(reduced, jnp.all(pivots > 0) & (~is_free | (first[free, free] > 0)))
 
@@ -87,6 +96,6 @@ def solve(
     closed_loop = maps[:, :, m:] + product(maps[:, :, :m], gains)
     shift = jnp.where(is_free, -to_go[0, free, -1] / to_go[0, free, free], 0)
     first = np.eye(n)[-1] + shift * np.eye(n)[free]
-    _, states = jax.lax.scan(lambda z, matrix: (apply(matrix, z), z), first, closed_loop)
+    _, states = _scan(lambda z, matrix: (apply(matrix, z), z), first, closed_loop)
     step = jnp.concatenate([apply(gains, states), states[:, :-1]], axis=1)
     return step, apply(to_go, states)[:, :-1]

@@ -35,7 +35,7 @@ def scales_of(problem: Problem, paths: Sequence[Trajectory], cost: float | None 
 
     duration = float(np.median([path.duration for path in paths]))
     mean_rate = np.abs(at.cost[:, :-1]) @ np.diff(paths[0].tau)
-    size = duration * np.median(mean_rate)
+    size = duration * np.quantile(mean_rate, 0.25)
     least = 1e-6 * duration * problem.weights["effort"] * np.sum(control**2)
     if problem.final_cost is not None and cost is None:
         cost = float(

@@ -1,6 +1,6 @@
 """RK4 over all shooting intervals at once, with its exact first and second derivatives.
 
-Intervals lie on the last axis. The stages are a loop of dynamic length, so the rate function is
+Intervals lie on the second axis. The stages are a loop of dynamic length, so the rate function is
 compiled once whatever the number of steps. The tangent and the adjoint of RK4 are both RK4 again,
 the adjoint running backwards, so one sweep serves for all three.
 """
@@ -44,7 +44,7 @@ def _sweep(
     slope: Callable[[Array, Array, Any], tuple[Array, Any]], spans: Intervals, y: Array, extra: Any
 ) -> tuple[Array, Any]:
     """Integrate `y`, where `slope(stage index, y, extra)` also updates `extra`."""
-    lanes = (None,) * (y.ndim - 1)
+    lanes = (None, slice(None), *(None,) * (y.ndim - 2))
 
     def step(number: Array, carry: tuple[Array, Any]) -> tuple[Array, Any]:
         start, extra = carry
@@ -62,8 +62,9 @@ def _sweep(
 
 
 def _on_lanes(function: Callable[..., Any], model: Any, *arrays: Array) -> Any:
-    over = (None, *(-1 for _ in arrays))
-    return jax.vmap(scalarize(function), over, -1)(model, *arrays)
+    """`function` in each interval. Stacking its entries here keeps the intervals last in memory."""
+    entries = scalarize(lambda *arguments: list(jnp.atleast_1d(function(*arguments))))
+    return jnp.stack(jax.vmap(entries, (None, *(-1 for _ in arrays)))(model, *arrays))
 
 
 def _forward(rate: Rate, model: Any, spans: Intervals, points: Array | None) -> tuple[Array, Any]:
@@ -72,6 +73,10 @@ def _forward(rate: Rate, model: Any, spans: Intervals, points: Array | None) -> 
         return k, None if points is None else _store(points, index, y[:-1])
 
     return _sweep(slope, spans, jnp.pad(spans.x, ((0, 1), (0, 0))), points)
+
+
+def _buffer(steps: int, like: Array) -> Array:
+    return jax.lax.empty((steps * _STAGES, *like.shape), like.dtype)
 
 
 def _store(buffer: Array, index: Array, value: Array) -> Array:
@@ -96,7 +101,7 @@ def _record(
     rate: Rate, model: Any, spans: Intervals, adjoint: Array, capacity: int
 ) -> tuple[Array, Array, Array]:
     """The ends, and the state and the adjoint at every stage."""
-    ends, points = _forward(rate, model, spans, jnp.zeros((capacity * _STAGES, *spans.x.shape)))
+    ends, points = _forward(rate, model, spans, _buffer(capacity, spans.x))
 
     def pulled_back(*arguments: Any) -> Array:
         return jnp.pad(jax.grad(_weighted(rate), 3)(*arguments), (0, 1))
@@ -106,13 +111,13 @@ def _record(
         point = spans.time(index), spans.shared, _load(points, index)
         return _on_lanes(pulled_back, model, *point, adjoint), _store(adjoints, index, adjoint)
 
-    _, adjoints = _sweep(slope, spans, adjoint, jnp.zeros((capacity * _STAGES, *adjoint.shape)))
+    _, adjoints = _sweep(slope, spans, adjoint, _buffer(capacity, adjoint))
     return ends, points, adjoints
 
 
 def expand(
     rate: Rate, model: Any, spans: Intervals, adjoint: Float[Array, "n+1 k"], capacity: int
-) -> tuple[Float[Array, "n+1 k"], Float[Array, "n+1 p+n k"], Float[Array, "p+n p+n k"]]:
+) -> tuple[Float[Array, "n+1 k"], Float[Array, "k n+1 p+n"], Float[Array, "k p+n p+n"]]:
     """The result of `advance`, its Jacobian by (shared, x), and the Hessian of `adjoint` · result.
 
     `capacity` is a static bound on `spans.steps`.
@@ -121,25 +126,33 @@ def expand(
     (p, lanes), n = spans.shared.shape, len(spans.x)
 
     def along(model: Any, tau: Array, shared: Array, x: Array, adjoint: Array, *d: Array) -> Any:
-        def both(shared: Array, x: Array) -> tuple[Array, Any]:
+        def both(shared: Array, x: Array) -> tuple[list[Array], list[Array]]:
             slope, pull = jax.vjp(lambda *point: rate(model, tau, *point), shared, x)
-            return slope, pull(adjoint)
+            return list(slope), list(jnp.concatenate(pull(adjoint)))
 
         return jax.jvp(both, (shared, x), d)[1]
 
-    directions = jax.vmap(scalarize(along), (None,) * 5 + (1, 1), 1)
-    everywhere = jax.vmap(directions, (None, -1, -1, -1, -1, None, -1), -1)
+    # Directions come last, so that what they share is computed once for each interval.
+    directions = jax.vmap(scalarize(along), (None,) * 5 + (1, 1))
+    everywhere = jax.vmap(directions, (None, -1, -1, -1, -1, None, 1))
 
-    def slope(index: Array, tangent: Array, hessian: Array) -> tuple[Array, Array]:
+    def added(hessian: Array, tangent: Array, by_x: list[Array]) -> Array:
+        return hessian + sum(tangent[i, :, :, None] * by_x[i][:, None] for i in range(n))
+
+    # A stage's term for the states is added one stage late. Passing through the loop's state puts
+    # its factors in memory; otherwise XLA computes them again for every row of the Hessian.
+    def slope(index: Array, tangent: Array, extra: Any) -> tuple[Array, Any]:
         point = spans.time(index), spans.shared, _load(points, index), _load(adjoints, index)
-        k, (by_shared, by_x) = everywhere(model, *point, jnp.eye(p, p + n), tangent[:-1])
-        curvature = sum(tangent[i, :, None] * by_x[i, None] for i in range(n))
-        curvature = curvature + jnp.pad(by_shared, ((0, n), (0, 0), (0, 0)))
-        return k, hessian + spans.weight(index)[None, None] * curvature
+        k, change = everywhere(model, *point, jnp.eye(p, p + n), tangent[:-1])
+        change = [spans.weight(index)[:, None] * row for row in change]
+        by_shared = list(map(jnp.add, extra[0], change[:p]))
+        return jnp.stack(k), (by_shared, (added(*extra[1]), tangent, change[p:]))
 
     seed = np.pad(np.eye(n, p + n, p), ((0, 1), (0, 0)))
-    tangent = jnp.broadcast_to(seed[..., None], (*seed.shape, lanes))
-    return ends, *_sweep(slope, spans, tangent, jnp.zeros((p + n, p + n, lanes)))
+    tangent, row = jnp.broadcast_to(seed[:, None], (n + 1, lanes, p + n)), jnp.zeros((lanes, p + n))
+    nothing = [row] * p, (jnp.zeros((lanes, p + n, p + n)), tangent, [row] * n)
+    jacobian, (by_shared, pending) = _sweep(slope, spans, tangent, nothing)
+    return ends, jacobian.swapaxes(0, 1), added(*pending) + jnp.stack(by_shared + [row] * n, 1)
 
 
 def model_gradient(

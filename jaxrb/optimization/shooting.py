@@ -1,7 +1,10 @@
 """The host's side of a solve: trajectories in SI units go in, and come out improved."""
 
 import collections
+import contextlib
 import dataclasses
+import functools
+import operator
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -15,8 +18,15 @@ from jaxrb.optimization.interior_point import Settings
 from jaxrb.optimization.problem import Problem
 from jaxrb.optimization.transcription import Ensemble, Scales, Transcription
 
+MOST_STEPS = 256
 # Off the CPU, solves of one shape run side by side, up to this many numbers in their Hessians.
 _MOST_BATCH_ENTRIES = 2**26
+# On these small arrays, XLA's plain loops compile a third faster than its newer ones, and run faster.
+_CPU_OPTIONS: dict[str, Any] = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_cpu_experimental_ynn_fusion_type": "",
+    "xla_cpu_prefer_vector_width": 512,
+}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -90,7 +100,7 @@ def transcribe(request: Request) -> tuple[Transcription, np.ndarray, np.ndarray]
         steps=np.array(request.steps),
         is_timed=np.array(is_timed),
         ensemble=request.ensemble,
-        capacity=4 ** max(2, int(np.ceil(np.log2(request.steps) / 2))),
+        capacity=32 if request.steps <= 32 else MOST_STEPS,
     )
     controls = path.controls / np.where(scales.control > 0, scales.control, 1)
     shared = [controls, np.full((k, 1), np.log(path.duration / scales.duration))]
@@ -115,7 +125,17 @@ def _solve(program: Transcription, w: Any, costates: Any, settings: Settings) ->
     return w, end.point.costates, *costs, end.rows, converged, error, end.count
 
 
-_solve_one = eqx.filter_jit(_solve)
+@functools.cache
+def _solve_one() -> Any:
+    """`_solve` for a CPU, with whichever of the options this version of XLA knows."""
+    known = {}
+    for name, value in _CPU_OPTIONS.items():
+        with contextlib.suppress(jax.errors.JaxRuntimeError):
+            jax.jit(operator.neg).lower(0.0).compile({name: value})
+            known[name] = value
+    return eqx.filter_jit(_solve, compiler_options=known)
+
+
 _model_gradient = eqx.filter_jit(Transcription.model_gradient)
 _solve_many = eqx.filter_jit(eqx.filter_vmap(_solve))
 
@@ -156,7 +176,7 @@ def solve(requests: Sequence[Request]) -> Iterator[tuple[int, Solution]]:
     if not side_by_side():
         for index, request in enumerate(requests):
             program, w, costates = transcribe(request)
-            result = jax.device_get(_solve_one(program, w, costates, request.settings))
+            result = jax.device_get(_solve_one()(program, w, costates, request.settings))
             yield index, _solution(request, program, result)
         return
     alike = collections.defaultdict(list)

@@ -4,6 +4,7 @@ Each step is a generator that yields a `Round` of solves and is sent their solut
 reads as that of one problem, while the driver runs the solves of many problems as one batch.
 """
 
+import itertools
 import math
 from collections.abc import Generator, Sequence
 from typing import NamedTuple, TypeVar
@@ -18,14 +19,14 @@ from jaxrb.optimization.probe import fastest_rate
 from jaxrb.optimization.problem import Problem
 from jaxrb.optimization.replay import PATH_TOLERANCE, Replay, replay, tolerances
 from jaxrb.optimization.scaling import scales_of
-from jaxrb.optimization.shooting import Request, Solution, Trajectory
+from jaxrb.optimization.shooting import MOST_STEPS, Request, Solution, Trajectory
 
 # Radians of the fastest motion that one interval, and one step of RK4, may span at first.
 _SEARCH_SPAN, _SEARCH_STEP = 3.5, 0.8
 _FINAL_SPAN, _FINAL_STEP = 1.0, 0.25
-_MOST_STEPS = 256
 # Local optima this close to the best on the coarse grid may overtake it on the fine one.
 _RIVAL_GAP, _MOST_RIVALS = 0.01, 3
+_MOST_REPEATS = 3
 # The replay is corrected until it is within this fraction of its tolerances.
 _AIM = 0.2
 
@@ -36,8 +37,8 @@ class Options(NamedTuple):
     seed: int
     max_iterations: int
 
-    def settings(self, first: float, last: float) -> Settings:
-        return Settings(np.array(first), np.array(last), np.array(self.max_iterations))  # type: ignore[arg-type]
+    def settings(self, first: float, last: float, tether: float = 1e-4) -> Settings:
+        return Settings(*map(np.array, (first, last, tether, self.max_iterations)))  # type: ignore[arg-type]
 
 
 class Round(NamedTuple):
@@ -57,7 +58,7 @@ def _turning(problem: Problem, path: Trajectory) -> float:
 def steps_for(problem: Problem, path: Trajectory, radians: float) -> int:
     """The steps in each interval that keep one step within `radians` of the fastest motion."""
     span = _turning(problem, path) * np.diff(path.tau).max()
-    return int(np.clip(np.ceil(span / radians), 1, _MOST_STEPS))
+    return int(np.clip(np.ceil(span / radians), 1, MOST_STEPS))
 
 
 def _rank(solution: Solution) -> tuple[int, float]:
@@ -68,80 +69,128 @@ def _rank(solution: Solution) -> tuple[int, float]:
     return 2, distance if math.isfinite(distance) else math.inf
 
 
-def _search(problem: Problem, options: Options, seed: int, stretch: float) -> Steps[list[Solution]]:
+def _search(problem: Problem, options: Options, stretch: float) -> Steps[list[Solution]]:
     """Solve on a coarse grid from every start."""
 
     def starts(nodes: int) -> list[Trajectory]:
-        return Guesser(problem, np.linspace(0, 1, nodes), options.starts, seed).starts(stretch)
+        return Guesser(problem, np.linspace(0, 1, nodes), options.starts, options.seed).starts(
+            stretch
+        )
 
     paths = starts(mesh.SEARCH_NODES)
     turning = _turning(problem, paths[0])
     nodes = mesh.nodes_for(mesh.SEARCH_NODES, turning / _SEARCH_SPAN)
     paths = paths if nodes == mesh.SEARCH_NODES else starts(nodes)
-    steps = int(np.clip(np.ceil(turning / nodes / _SEARCH_STEP), 1, _MOST_STEPS))
+    steps = int(np.clip(np.ceil(turning / nodes / _SEARCH_STEP), 1, MOST_STEPS))
     scales, settings = scales_of(problem, paths), options.settings(0.1, 1e-5)
     requests = [Request(problem, scales, path, steps, settings) for path in paths]
     return sorted((yield Round("trying starts", requests)), key=_rank)
 
 
+def _settle(found: list[Solution], options: Options) -> Steps[list[Solution]]:
+    """Go on from unfinished solves that lead, and from optima whose guessed scale was far off."""
+    best, scales = found[0], found[0].request.scales
+    unfinished = [s for s in found if not s.converged and s.goal_error < 0.02]
+    leaders = sorted((s for s in unfinished if s.cost < best.cost), key=lambda s: s.cost)[:2]
+    swing = np.abs(best.trajectory.states - best.request.start.states) / scales.state
+    if abs(best.cost) < scales.cost / 3 or swing.max() > 3:
+        leaders += distinct(found)[: _MOST_RIVALS * 2]
+    if not leaders:
+        return found
+    settings = options.settings(1e-3, 1e-5, 1e-5)
+    requests = [_restart(leader, leader.trajectory, _SEARCH_STEP, settings) for leader in leaders]
+    again = yield Round("trying starts", requests)
+
+    def settled(solution: Solution) -> Solution:
+        twins = (new for old, new in zip(leaders, again, strict=True) if _alike(old, solution))
+        return next((new for new in twins if _rank(new)[0] == 0), solution)
+
+    return sorted(map(settled, found), key=_rank)
+
+
 def search(problem: Problem, options: Options) -> Steps[list[Solution]]:
-    """The coarse solutions, best first. A search that finds none, or ran too coarse, is redone."""
-    found = yield from _search(problem, options, options.seed, 1)
-    best = found[0]
+    """The coarse solutions, best first.
+
+    A search that finds none, or that ran too coarse, is redone with longer durations. One whose
+    best optimum looks like a lucky find is repeated from new starts.
+    """
+    found = yield from _search(problem, options, 1)
+    best, seeds = found[0], itertools.count(options.seed + 1)
     if _rank(best)[0] > 0:
-        found += yield from _search(problem, options, options.seed + 1, 3)
+        fewer = options._replace(starts=max(1, options.starts // 2), seed=next(seeds))
+        found += yield from _search(problem, fewer, 3)
     elif steps_for(problem, best.trajectory, 2 * _SEARCH_STEP) > best.request.steps:
         stretch = best.trajectory.duration / float(best.request.scales.duration)
         if stretch > 1.5:
-            found = yield from _search(problem, options, options.seed + 1, stretch)
-    return sorted(found, key=_rank)
+            found = yield from _search(problem, options._replace(seed=next(seeds)), stretch)
+    found = yield from _settle(sorted(found, key=_rank), options)
+    for _ in range(_MOST_REPEATS):
+        if not is_lucky(found) or found[0].request.steps > 1:  # Fast motion makes repeats costly.
+            break
+        more = yield from _search(problem, options._replace(seed=next(seeds)), 1)
+        found = sorted(found + (yield from _settle(more, options)), key=_rank)
+    return found
+
+
+def is_lucky(found: Sequence[Solution]) -> bool:
+    """Whether there are several local optima, and hardly any start led to the best."""
+    near = sum(s.converged and abs(s.cost - found[0].cost) <= 2e-3 * abs(s.cost) for s in found)
+    return len(distinct(found)) > 2 and near <= 2
+
+
+def _alike(first: Solution, second: Solution) -> bool:
+    return abs(first.cost - second.cost) <= 2e-4 * abs(second.cost)
 
 
 def distinct(solutions: Sequence[Solution]) -> list[Solution]:
     """One solution for each local optimum among the ranked `solutions`."""
     kept: list[Solution] = []
     for solution in solutions:
-        is_new = not kept or abs(solution.cost - kept[-1].cost) > 1e-4 * abs(solution.cost)
-        if _rank(solution)[0] == 0 and is_new:
+        if _rank(solution)[0] == 0 and not (kept and _alike(kept[-1], solution)):
             kept.append(solution)
     return kept
 
 
+def _restart(solution: Solution, start: Trajectory, radians: float, settings: Settings) -> Request:
+    """A request to go on from `start`, which is near `solution`, at the scale of that solution."""
+    problem = solution.request.problem
+    scales = scales_of(problem, [solution.trajectory], solution.cost)
+    return Request(problem, scales, start, steps_for(problem, start, radians), settings)
+
+
 def _on_new_grid(solution: Solution, options: Options, nodes: int) -> Request:
-    """A request to solve again on `nodes` nodes, scaled by this solution."""
-    problem, path = solution.request.problem, solution.trajectory
+    path = solution.trajectory
     tau = mesh.adapted(path, nodes) if options.intervals is None else np.linspace(0, 1, nodes)
-    start = mesh.moved(path, tau)
-    scales = scales_of(problem, [path], solution.cost)
-    steps = steps_for(problem, start, _FINAL_STEP)
-    first = 1e-3 if solution.converged else 1e-2
-    return Request(problem, scales, start, steps, options.settings(first, 1e-7))
+    settings = options.settings(1e-3 if solution.converged else 1e-2, 1e-7, 1e-6)
+    return _restart(solution, mesh.moved(path, tau), _FINAL_STEP, settings)
 
 
-def refine(found: Sequence[Solution], options: Options) -> Steps[Solution]:
-    """Solve the leading coarse solutions on a fine grid, and adapt it until the cost settles."""
-    problem, best = found[0].request.problem, found[0]
-    rivals = [s for s in distinct(found) if s.cost <= best.cost + _RIVAL_GAP * abs(best.cost)]
-    rivals = rivals[:_MOST_RIVALS] or [best]
+def rivals_among(found: Sequence[Solution]) -> list[Solution]:
+    """The best of the ranked `found`, with any other optima that come close to it."""
+    reach = found[0].cost + _RIVAL_GAP * abs(found[0].cost)
+    return [s for s in distinct(found) if s.cost <= reach][:_MOST_RIVALS] or [found[0]]
+
+
+def refine(rivals: Sequence[Solution], options: Options) -> Steps[Solution]:
+    """Solve the `rivals` on a fine grid, and adapt the winner's grid until its cost settles."""
+    problem, best = rivals[0].request.problem, rivals[0]
     nodes = mesh.nodes_for(mesh.FINAL_NODES, _turning(problem, best.trajectory) / _FINAL_SPAN)
     nodes = nodes if options.intervals is None else options.intervals + 1
     fine = yield Round("refining", [_on_new_grid(rival, options, nodes) for rival in rivals])
-    if min(map(_rank, fine))[0] > 0 and (rest := distinct(found)[len(rivals) :][:_MOST_RIVALS]):
-        rivals += rest
-        fine += yield Round("refining", [_on_new_grid(rival, options, nodes) for rival in rest])
     before, best = min(zip(rivals, fine, strict=True), key=lambda pair: _rank(pair[1]))
 
     # The first change comes with a threefold finer grid, so little of it is left to gain.
     settled = 1.5e-3
-    for _ in range(5 if options.intervals is None else 0):
+    for number in range(5 if options.intervals is None else 0):
         size = float(best.request.scales.cost)
         lost = float(problem.weights["effort"]) * mesh.effort_lost(best.trajectory) / size
         more = mesh.nodes_for(nodes, nodes * min(4, math.sqrt(lost / 8e-4)))
+        more = mesh.nodes_for(more, 2 * nodes * (number == 2))  # Many switches settle slowly.
         unchanged = abs(before.cost - best.cost) < settled * size
-        if not best.feasible or (more == nodes and unchanged and best.converged):
+        if not best.feasible or (unchanged and best.converged and (more == nodes or number == 2)):
             break
         (trial,) = yield Round("refining", [_on_new_grid(best, options, more)])
-        if _rank(trial) > _rank(best) and _rank(trial)[0] > 0:
+        if _rank(trial) > _rank(best) and (_rank(trial)[0] > 0 or more == nodes):
             break
         before, best, nodes, settled = best, trial, more, 3e-4
     return best
@@ -174,9 +223,9 @@ def verify(solution: Solution, options: Options) -> Steps[tuple[Solution, Replay
         if fault <= _AIM or not rounds_left or not solution.feasible:
             break
         request = request._replace(start=path, settings=options.settings(1e-4, 1e-7))
-        if inexact > _AIM and request.steps < _MOST_STEPS:
+        if inexact > _AIM and request.steps < MOST_STEPS:
             growth = np.clip(1.2 * (inexact / _AIM) ** 0.25, 1.3, 6)
-            request = request._replace(steps=min(_MOST_STEPS, math.ceil(growth * request.steps)))
+            request = request._replace(steps=min(MOST_STEPS, math.ceil(growth * request.steps)))
         if drift < _AIM * PATH_TOLERANCE:
             request = request._replace(margins=_margins(request, flight))
         (solution,) = yield Round("checking by replay", [request])

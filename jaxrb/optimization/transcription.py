@@ -209,7 +209,7 @@ class Transcription(eqx.Module):
         (k, size), p, n = w.shape, self.shared, len(self.scales.state)
         expand = functools.partial(sensitivities.expand, capacity=self.capacity)
         ends, *derivatives = self._each_model(expand, w, self._adjoints(costates))
-        jacobian, hessian = (jnp.moveaxis(array, -1, 0) for array in derivatives)
+        jacobian, hessian = (array.swapaxes(0, 1) for array in derivatives)
 
         # The chain rule from the duration to its logarithm.
         is_duration = np.arange(p + n) == p - 1
