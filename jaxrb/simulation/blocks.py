@@ -48,7 +48,7 @@ def members_first(members: PyTree) -> PyTree:
 
 
 def _easiest_first(difficulty: Float[Array, " members"]) -> Array:
-    """Indices in rough order of `difficulty`. Sorting one packed key is far quicker than argsort."""
+    """Indices in rough order of `difficulty`. One packed key sorts far quicker than argsort."""
     index_bits = (len(difficulty) - 1).bit_length()
     if index_bits > 20:
         return jnp.argsort(difficulty).astype(jnp.uint32)

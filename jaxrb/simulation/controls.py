@@ -82,8 +82,8 @@ class Sampled(Batched):
         late = (times[..., 0] > ts[..., 0] + slack).any()
         if late or (not endless and (times[..., -1] < ts[..., -1] - slack).any()):
             raise InputError(
-                f"The control is sampled from {times.min():.9g} to {times.max():.9g} s, but the run "
-                f"goes from {ts.min():.9g} to {ts.max():.9g} s. Add samples that cover the run."
+                f"The control is sampled from {times.min():.9g} to {times.max():.9g} s, but the "
+                f"run goes from {ts.min():.9g} to {ts.max():.9g} s. Add samples that cover the run."
             )
 
     def __call__(self, t: Any, state: Any = None) -> Float[Array, "... m"]:

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, PyTree
 
 from jaxrb.simulation.graph import Node, Term, ancestry, dependants, evaluate
 from jaxrb.simulation.polynomials import regrouped
-from jaxrb.simulation.scalarize import scalarize, trace
+from jaxrb.simulation.scalarize import Substitutes, scalarize, trace
 
 Lanes = Float[Array, " lanes"]
 States = Float[Array, "n lanes"]
@@ -37,9 +37,9 @@ class Equations:
     """Splits `function(piece, parameters, s, y)` into work done once and work done at each stage.
 
     `function` is written for one member, and returns the rows of the rate and a list of arrays for
-    a Diffrax solver's `args`. Whatever depends on neither the time `s` nor the state `y`, such as an
-    inverse inertia, is computed by `prepare`. The arrays of `piece` change from one interval to the
-    next. `axes` is -1 for each parameter that has members on its last axis, and None if shared.
+    a Diffrax solver's `args`. Whatever depends on neither the time `s` nor the state `y`, such as
+    an inverse inertia, is computed by `prepare`. The arrays of `piece` change from one interval to
+    the next. `axes` is -1 for each parameter that has members on its last axis, and None if shared.
     """
 
     def __init__(
@@ -49,12 +49,13 @@ class Equations:
         parameters: Sequence[Array],
         axes: Sequence[int | None],
         y: States,
+        substitutes: Substitutes,
     ) -> None:
         def member(leaf: Array, axis: int | None = -1) -> Any:
             return jax.ShapeDtypeStruct(leaf.shape[:axis], leaf.dtype)
 
         shapes = jax.tree.map(member, piece), list(map(member, parameters, axes))
-        self._traced = traced = trace(function, *shapes, member(y, 0), member(y))
+        self._traced = traced = trace(function, (*shapes, member(y, 0), member(y)), substitutes)
         *self._inputs, self._s, self._y = traced.inputs
         self._piece = self._inputs[: len(jax.tree.leaves(piece))]
         self._input_axes = [-1] * len(self._piece) + list(axes)

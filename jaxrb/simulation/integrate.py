@@ -13,7 +13,7 @@ from jax import lax
 from jaxtyping import Array, PyTree
 
 from jaxrb.errors import InputError
-from jaxrb.simulation import derivatives
+from jaxrb.simulation import derivatives, trigonometry
 from jaxrb.simulation.blocks import Layout, map_blocks, map_devices, members_first, members_last
 from jaxrb.simulation.controls import Sampled, Timeline, timeline
 from jaxrb.simulation.equations import Equations
@@ -22,6 +22,7 @@ from jaxrb.simulation.stepping import Interval, Members, Policy, Stepper
 
 # Where the equations depend on time, nothing in the state warns of what is coming.
 _LEAST_STEPS_IF_TIME_DEPENDENT = 100
+_VECTORISED = {("sin", "float64"): trigonometry.sin, ("cos", "float64"): trigonometry.cos}
 
 Results = tuple[list[Array], Array, Array]
 """The leaves of the states at the requested times, and each member's status and steps."""
@@ -129,7 +130,7 @@ class _Integration:
         return self.structure.unflatten([shared if x is None else x for x, shared in pairs])
 
     def _pieces(self, data: _Data, intervals: int | None = None) -> _Piece:
-        """The first `intervals` pieces, or all: intervals on the first axis, members on the last."""
+        """The first `intervals` pieces, or all, with intervals first and members last."""
 
         def one_member(samples: Sequence[Array], line: Timeline) -> _Piece:
             begin, end = line.knots[:-1][:intervals], line.knots[1:][:intervals]
@@ -178,7 +179,8 @@ class _Integration:
         def function(piece: _Piece, arrays: Sequence[Array], s: Array, y: Array) -> Any:
             return list(self._rate(arrays, piece, s, y)), [] if recipe.solver is None else arrays
 
-        equations = Equations(function, piece, data.system, self.axes.system, data.y)
+        substitutes = _VECTORISED if recipe.layout.one_kernel else {}
+        equations = Equations(function, piece, data.system, self.axes.system, data.y, substitutes)
         stepper = Stepper(
             equations,
             recipe.solver,

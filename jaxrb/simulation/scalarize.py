@@ -10,7 +10,7 @@ array, passes through unchanged.
 import functools
 import math
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -40,6 +40,9 @@ _ELEMENTWISE = {*_UNFOLDED.split(), *_FOLDED, "convert_element_type", "select_n"
 
 Cells = np.ndarray
 """An array of objects, each a scalar `Term`."""
+
+Substitutes = Mapping[tuple[str, str], Callable[..., Any]]
+"""Functions to use in place of elementwise operations, by their name and dtype."""
 
 
 class Traced(NamedTuple):
@@ -117,8 +120,9 @@ def _rearranged(name: str, x: list[Cells], p: dict[str, Any], shape: tuple[int, 
 class _Interpreter:
     """Runs a jaxpr on cells, and on whole nodes where an array is large or has no rule."""
 
-    def __init__(self) -> None:
+    def __init__(self, substitutes: Substitutes) -> None:
         self.graph = Graph()
+        self.substitutes = substitutes
         self.captured: dict[Node, Any] = {}
 
     def split(self, node: Node) -> Cells | Node:
@@ -200,7 +204,9 @@ class _Interpreter:
             return functools.reduce(self.graph.mul, terms * p["y"])
         if name == "div" and known[0] and terms[0] == 0:
             return terms[0]
-        function = functools.partial(equation.primitive.bind, **p)
+        function = self.substitutes.get((name, dtype.name)) or functools.partial(
+            equation.primitive.bind, **p
+        )
         return self.graph.apply((name, *p.items()), function, terms, dtype)
 
     def _sum(self, cells: Cells, axes: Sequence[int], out: Any) -> Cells:
@@ -256,10 +262,12 @@ class _Interpreter:
         return [self.split(nodes[var]) if var in nodes else results for var in equation.outvars]
 
 
-def trace(function: Callable[..., Any], *arguments: Any) -> Traced:
+def trace(
+    function: Callable[..., Any], arguments: Sequence[Any], substitutes: Substitutes
+) -> Traced:
     """Trace `function` on pytrees of arrays, or of their shapes, to a graph."""
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
-    interpreter = _Interpreter()
+    interpreter = _Interpreter(substitutes)
     inputs = [interpreter.graph.input(aval.shape, aval.dtype) for aval in closed.in_avals]
     with np.errstate(all="ignore"):
         results = interpreter.run(closed, [interpreter.split(node) for node in inputs])
@@ -276,7 +284,7 @@ def scalarize(function: Callable[..., Any]) -> Callable[..., Any]:
     """`function`, on pytrees of arrays, computed entry by entry and stacked once at the end."""
 
     def scalarized(*arguments: Any) -> Any:
-        traced = trace(function, *arguments)
+        traced = trace(function, arguments, {})
         leaves = map(jnp.asarray, jax.tree.leaves(arguments))
         given = dict(zip(traced.inputs, leaves, strict=True)) | traced.captured
         results = map(jnp.asarray, evaluate(traced.outputs, given))

@@ -34,7 +34,7 @@ class Policy(NamedTuple):
 
 
 class Interval(NamedTuple):
-    """A stretch of time with no jump in it. `horizon` is the time from its start to the run's end."""
+    """A stretch of time with no jump in it. `horizon` runs from its start to the run's end."""
 
     coefficients: Coefficients
     length: Lanes
@@ -114,7 +114,7 @@ class Stepper:
         weight: States,
         total: list[Array],
     ) -> tuple[list[Array], States]:
-        """The gradient of `weight · step` by the `moving` coefficients, plus `total`, and by `y`."""
+        """The gradient of `weight · step` by the `moving` leaves, plus `total`, and by `y`."""
         c, policy = interval.coefficients, interval.policy
         if self.solver is not None or any(moving[len(c.scalars) :]):
             by_c, by_y = moving_vjp(

@@ -132,5 +132,5 @@ def test_the_lowering_check_catches_callbacks_and_tf32_products():
     matrix = np.ones((3, 3), np.float32)
     with pytest.raises(AssertionError, match="TF32"):
         assert_gpu_ready(lambda m: m @ m, matrix)
-    with pytest.raises((NotImplementedError, ValueError), match="callback|lowering platform"):
+    with pytest.raises((NotImplementedError, ValueError), match=r"callback|lowering platform"):
         assert_gpu_ready(lambda m: jax.pure_callback(np.sin, m, m), matrix)

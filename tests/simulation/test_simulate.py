@@ -185,7 +185,7 @@ def test_a_users_model_with_a_plain_array_for_its_state():
         ((BODY, REST, [0, 1]), {"rtol": -1}, "one positive number"),
         ((BODY, REST, [0, 1]), {"solver": "rk4"}, "Diffrax solver"),
         ((BODY, REST, [0, 1]), {"solver": diffrax.Euler()}, "Give it a step"),
-        ((BODY, rb.BodyState(omega=np.ones((4, 3))), [0, 1]), {"control": np.ones((5, 3))}, "broadcast"),
+        ((BODY, REST, [[0, 1], [0, 2]]), {"control": np.ones((5, 3))}, "broadcast"),
         ((BODY, rb.BodyState(omega=np.ones((0, 3))), [0, 1]), {}, "no member"),
         ((Spring(1.0), [1.0, 0.0, 0.0], [0, 1]), {}, "structure of the state"),
     ],

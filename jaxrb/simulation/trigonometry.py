@@ -1,0 +1,41 @@
+"""Float64 sine and cosine in plain arithmetic, which XLA's CPU compiler can vectorise.
+
+Its own call the C library once for each member, which takes most of a gimbal's run. These are
+within a few 1e-16 of the truth, or of the rounding of the angle itself once that is larger.
+"""
+
+import math
+from collections.abc import Sequence
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+# π in two parts. The first has few enough bits for its multiples to be exact.
+_PI_HIGH = round(math.pi * 2**24) / 2**24
+_PI_LOW = (math.pi - _PI_HIGH) + math.sin(math.pi)
+_SINE = [(-1) ** k / math.factorial(2 * k + 1) for k in range(11)]
+_COSINE = [(-1) ** k / math.factorial(2 * k) for k in range(11)]
+
+
+def _reduced(angle: Array) -> tuple[Array, Array]:
+    """`angle` less whole half turns, within ±π/2, and the sign that those half turns bring."""
+    half_turns = jnp.floor(angle * (1 / math.pi) + 0.5)
+    sign = 1 - 2 * (half_turns - 2 * jnp.floor(half_turns * 0.5))
+    return (angle - half_turns * _PI_HIGH) - half_turns * _PI_LOW, sign
+
+
+def _series(coefficients: Sequence[float], x: Array) -> Array:
+    total = coefficients[-1] * x + coefficients[-2]
+    for coefficient in coefficients[-3::-1]:
+        total = total * x + coefficient
+    return total
+
+
+def sin(angle: Array) -> Array:
+    rest, sign = _reduced(angle)
+    return sign * rest * _series(_SINE, rest * rest)
+
+
+def cos(angle: Array) -> Array:
+    rest, sign = _reduced(angle)
+    return sign * _series(_COSINE, rest * rest)

@@ -1,0 +1,63 @@
+"""Imports run one way, and importing the package costs and changes nothing."""
+
+import ast
+import subprocess
+import sys
+from pathlib import Path
+
+import jaxrb
+
+ROOT = Path(jaxrb.__file__).parent
+# Each may import from those on earlier lines, and not from others on its own line.
+LAYERS = [
+    ["errors", "_types"],
+    ["_arrays"],
+    ["inertia", "rotations"],
+    ["kinematics"],
+    ["dynamics"],
+    ["closed_forms"],
+    ["models"],
+    ["simulation"],
+    ["identification", "optimization"],
+    ["files"],
+    ["report"],
+    ["cli"],
+]
+LEVEL = {name: level for level, names in enumerate(LAYERS) for name in names}
+
+
+def imported_parts(path):
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.ImportFrom):
+            assert node.level == 0, f"{path} has a relative import"
+            names = [f"{node.module}.{alias.name}" for alias in node.names]
+        elif isinstance(node, ast.Import):
+            names = [alias.name for alias in node.names]
+        else:
+            continue
+        yield from (name.split(".")[1] for name in names if name.startswith("jaxrb."))
+
+
+def test_imports_run_one_way():
+    edges = {
+        (path.relative_to(ROOT).parts[0].removesuffix(".py"), target, path.name)
+        for path in ROOT.rglob("*.py")
+        for target in imported_parts(path)
+    }
+    assert len(edges) > 50
+    upward = [edge for edge in edges if edge[0] != edge[1] and LEVEL[edge[1]] >= LEVEL[edge[0]]]
+    assert upward == []
+
+
+def test_the_numerical_api_loads_no_file_or_plot_library_and_changes_no_setting():
+    script = """
+import sys, jax
+before = dict(jax.config.values)
+import jaxrb as rb
+rb.simulate, rb.fit_inertia, rb.optimize, rb.train, rb.inertia, rb.Gimbal
+assert {key: jax.config.values[key] for key in before} == before
+loaded = {"matplotlib", "pyarrow", "pandas", "typer", "trimesh", "rosbags"} & set(sys.modules)
+assert not loaded, loaded
+"""
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
