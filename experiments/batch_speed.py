@@ -181,7 +181,7 @@ def all_precision():
         for name, result in results[workload].items():
             _, error, seconds = result["curve"][-1]
             print(
-                f"  {workload:16} {name:18} error {error:7.1e}  time {seconds / ours:9.2f} x jaxrb's"
+                f"  {workload:16} {name:18} error {error:7.1e}  time ratio {seconds / ours:8.2f}"
                 f"  first call {result['first call']:5.1f} s  peak {result['megabytes']:5.0f} MB"
             )
     (OUT / "reference.npy").unlink()

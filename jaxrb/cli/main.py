@@ -23,7 +23,7 @@ def _set_up_jax() -> None:
     import jax
 
     jax.config.update("jax_enable_x64", True)
-    if jax.config.jax_compilation_cache_dir is None:
+    if jax.config.values["jax_compilation_cache_dir"] is None:
         cache = platformdirs.user_cache_path("jaxrb") / "compiled"
         try:
             cache.mkdir(mode=0o700, parents=True, exist_ok=True)

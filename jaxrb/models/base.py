@@ -19,6 +19,8 @@ def as_real(value: Any) -> Any:
     """An array of floats. Host values stay in NumPy, so float64 survives any JAX setting."""
     if value is None:
         return None
+    if (type(value) is np.ndarray or isinstance(value, jax.Array)) and value.dtype.kind == "f":
+        return value
     on_device = any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(value))
     try:
         array: Any = jax.numpy.asarray(value) if on_device else np.asarray(value)

@@ -31,13 +31,10 @@ def check_times(name: str, times: Any, *, repeats: bool) -> None:
         raise InputError(f"{name} must increase.{hint}")
 
 
-class Constant(Batched):
-    """A control that never changes."""
+class Constant(NamedTuple):
+    """A control that never changes. It is built at every call, and a tuple is quick to build."""
 
-    control: Float[Array, "... m"] = batched(None)
-
-    def __check_init__(self) -> None:
-        check_finite(self)
+    control: Float[Array, "... m"]
 
     def __call__(self, t: Any, state: Any) -> Float[Array, " m"]:
         return self.control

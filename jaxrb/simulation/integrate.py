@@ -47,7 +47,7 @@ class Inputs(NamedTuple):
     samples: Sequence[Array]  # times and values, or nothing
     ts: Array
     jumps: Array | None
-    origin: Array
+    origin: Array | float
     dt: Array | None
     policy: Policy
 
@@ -123,11 +123,15 @@ class _Integration:
         ]
         self.members[-2] = y
         self.shared = leaves
-        self.axes = self.structure.unflatten([None if x is None else -1 for x in self.members])
+        self.axes = jax.tree.unflatten(
+            self.structure, [None if x is None else -1 for x in self.members]
+        )
 
     def _data(self, own: Sequence[Array | None]) -> _Data:
         pairs = zip(own, self.shared, strict=True)
-        return self.structure.unflatten([shared if x is None else x for x, shared in pairs])
+        return jax.tree.unflatten(
+            self.structure, [shared if x is None else x for x, shared in pairs]
+        )
 
     def _pieces(self, data: _Data, intervals: int | None = None) -> _Piece:
         """The first `intervals` pieces, or all, with intervals first and members last."""

@@ -1,9 +1,9 @@
 """What a simulation returns."""
 
+import dataclasses
 import enum
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
@@ -28,7 +28,9 @@ _ADVICE = {
 }
 
 
-class Run(eqx.Module):
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Run:
     """The result of `simulate`.
 
     Attributes:
@@ -76,4 +78,4 @@ class Run(eqx.Module):
 
     def __repr__(self) -> str:
         concrete = hasattr(self.status, "dtype") and not isinstance(self.status, jax.core.Tracer)
-        return self.summary() if concrete else eqx.tree_pformat(self)
+        return self.summary() if concrete else f"Run({vars(self)})"

@@ -85,6 +85,8 @@ def simulate(
     function, profile = _control(model, control, ts)
 
     system, skeleton, system_ranks = _take_apart((model, function))
+    if isinstance(function, Constant):
+        system_ranks = (*system_ranks[:-1], 1)
     state, state_structure = jax.tree.flatten(start)
     state = [as_real(leaf) for leaf in state]
     bare = jax.tree_util.treedef_is_leaf(state_structure)
@@ -118,7 +120,7 @@ def simulate(
         inputs = blocks.reachable_from(devices, inputs)
     run = _outermost_on_cpu if outermost and platform == "cpu" else _nested
     leaves, status, steps = run(recipe, inputs)
-    return Run(ts, state_structure.unflatten(leaves), status, steps)
+    return Run(ts, jax.tree.unflatten(state_structure, leaves), status, steps)
 
 
 def _is_outermost() -> bool:
@@ -147,13 +149,15 @@ def _control(model: Model, control: Any, ts: Any) -> tuple[Any, Sampled | None]:
         return None, control
     if callable(control):
         return control, None
-    values = np.zeros(model.control_size) if control is None else as_real(control)
+    values: Any = np.zeros(model.control_size) if control is None else as_real(control)
     if values.shape[-1:] != (model.control_size,):
         raise InputError(
             f"control has shape {values.shape}, but {type(model).__name__} takes "
             f"{model.control_size} controls: give the shape (..., {model.control_size}). An array "
             "is constant in time; for a profile use Sampled(times, values)."
         )
+    if is_concrete(values) and not np.isfinite(np.asarray(values)).all():
+        raise InputError("control holds NaN or infinity.")
     return Constant(values), None
 
 
@@ -187,7 +191,7 @@ def _batch(*groups: tuple[str, Sequence[Any], Sequence[int | None]]) -> tuple[in
 def _dtype(state: Sequence[Any], parameters: Sequence[Any]) -> np.dtype:
     strong = [x for x in parameters if isinstance(x, jax.Array) and not x.weak_type]
     wide = any(x.dtype == np.float64 for x in (*state, *strong))
-    return np.dtype(np.float64 if wide and jax.config.jax_enable_x64 else np.float32)
+    return jax.dtypes.canonicalize_dtype(np.float64 if wide else np.float32)
 
 
 def _positive(name: str, value: Any) -> Any:
@@ -204,7 +208,7 @@ def _policy(dtype: np.dtype, rtol: Any, atol: Any, max_step: Any, max_steps: Any
         remedy = ""
         if dtype == np.float32:
             remedy = ", or use float64 inputs"
-            if not jax.config.jax_enable_x64:
+            if jax.dtypes.canonicalize_dtype(np.float64) == np.float32:
                 remedy += ' after jax.config.update("jax_enable_x64", True)'
         raise InputError(f"{dtype} cannot meet rtol={rtol:g}. Use rtol ≥ {tightest:g}{remedy}.")
     return Policy(
