@@ -47,7 +47,7 @@ class _HeavyBody(CheckedModel):
         return state
 
     @property
-    def _weight(self) -> Gravity:
+    def _weight(self) -> Callable[..., Array]:
         return Gravity(self.mass, self.com, self.gravity)
 
     def energy(self, state: Any) -> Scalar:
