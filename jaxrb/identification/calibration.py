@@ -131,7 +131,8 @@ def _scatter(
             continue
         deviations = np.diff(fit.principal_moments_interval)[:, 0] / 4
         seen.setdefault(stretch.body, []).append(np.array([fit.principal_moments, deviations]))
-    misses, own = [], []
+    misses: list[float] = []
+    own: list[float] = []
     for moments, deviations in (np.swapaxes(fits, 0, 1) for fits in seen.values() if len(fits) > 1):
         mean, count = moments.mean(0, keepdims=True), len(moments)
         misses.extend(np.ravel(moments / mean - 1) * np.sqrt(count / (count - 1)))

@@ -14,7 +14,6 @@ from jaxrb.identification.noise import Covariance
 
 _RESTART_TURN = 8 * np.pi  # rad
 _ODD = 5.0  # times the usual miss
-_SPAN_TURN = 0.5  # rad
 _DOUBTFUL, _HOPELESS = 0.25, 0.35  # the unexplained share of the changes of rate
 _COARSE = 1.5  # rad between samples
 
@@ -64,18 +63,15 @@ def disagreeing(estimate: Estimate) -> dict[int, float]:
 
 def _torque_by_span(estimate: Estimate) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """For short spans: their window, and the squared change of rate that random torque causes and
-    that all torques do. Sums over spans keep vibration, which averages out, from counting."""
+    that all torques do."""
     data, covariance = estimate.data, estimate.noise
     _, multipliers = covariance.disturbances(covariance.whiten(estimate.misfit.ravel()))
     rates, steps = estimate.readings[:, :3], data.track.steps
     speed = np.linalg.norm(rates[:-1], axis=1)
-    turned = np.cumsum(speed * steps) // _SPAN_TURN
-    starts = np.flatnonzero(np.diff(turned, prepend=-1) + np.diff(data.window[:-1], prepend=0) > 0)
-    starts = np.union1d(starts, np.arange(0, len(steps), max(4, len(steps) // 20)))
     change = np.diff(rates, axis=0) * (steps > 0)[:, None]
     terms = (apply(covariance.torque, multipliers), np.c_[change, TOLERANCE * speed**2 * steps])
-    lacking, acting = (np.sum(np.add.reduceat(term, starts) ** 2, axis=1) for term in terms)
-    return data.window[starts], lacking, acting + 1e-200
+    lacking, acting = (np.sum(np.add.reduceat(term, data.spans) ** 2, axis=1) for term in terms)
+    return data.window[data.spans], lacking, acting + 1e-200
 
 
 def doubts(estimate: Estimate, logs: Sequence[Log], warnings: list[str]) -> bool:

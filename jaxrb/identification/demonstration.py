@@ -1,6 +1,7 @@
 """A simulated recording of a tossed phone, with the flaws of a real one."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from scipy.spatial.transform import Rotation
 
@@ -25,8 +26,10 @@ def simulated_tosses() -> Log:
     random = np.random.default_rng(1)
     flight, held = np.arange(0, 0.8, 1 / _RATE), np.arange(1, 201)[:, None] / _RATE
     with jax.enable_x64(True):
-        body = RigidBody(INERTIA, torques=QuadraticDrag([2e-6, 1e-6, 1e-6]))
-        flights = np.asarray(simulate(body, BodyState(omega=_LAUNCHES), flight).states.omega)
+        body = RigidBody(INERTIA, torques=(QuadraticDrag(jnp.array([2e-6, 1e-6, 1e-6])),))
+        flights = np.asarray(
+            simulate(body, BodyState(omega=jnp.array(_LAUNCHES)), flight).states.omega
+        )
 
     swing = np.exp(-held[::-1] / 0.06)
     caught = np.exp(-held / 0.05) * np.cos(70 * held)

@@ -17,9 +17,9 @@ from jaxrb.identification.noise import Covariance, Noise
 from jaxrb.identification.parameters import Belief
 from jaxrb.identification.tensors import clip_to_physical, shift_to_physical, trusted_share
 
-_LEARNING_STEPS, _MOST_STEPS = 20, 30
+_LEARNING_STEPS, _MOST_STEPS, _SHRINKING_STEPS = 20, 30, 10
+_DOUBT = 4.0  # an optional effect must show this many times more than noise would
 _SETTLED = 0.1  # standard deviations
-_SCEPTICISM = 4.0  # an optional effect must show this many times more than noise would
 
 
 class Rows(NamedTuple):
@@ -64,15 +64,19 @@ def inverse_root(matrix: np.ndarray) -> np.ndarray:
     return linalg.lapack.dtrtri(factor)[0] / scale[:, None]
 
 
-def _shrink_optional(
-    belief: Belief, precision: np.ndarray, u: np.ndarray, root: np.ndarray
-) -> np.ndarray:
-    """MacKay's update of the prior spread of each optional group."""
-    learnt = 1 - precision * np.sum(root**2, axis=1)
-    precision = precision.copy()
-    for group, least in belief.optional:
-        variance = np.sum(u[group] ** 2) / (_SCEPTICISM * max(learnt[group].sum(), 1e-12))
-        precision[group] = 1 / np.clip(variance, least**2, 1)
+def _prior_precision(belief: Belief, gram: np.ndarray, pull: np.ndarray) -> np.ndarray:
+    """Narrow the priors of optional effects to what the data show, by MacKay's rule.
+
+    The data alone would give `gram @ u = pull`. Every call starts from the full priors, because an
+    effect that a rough early step has shrunk away would take long to come back.
+    """
+    precision = np.ones(len(pull))
+    for _ in range(_SHRINKING_STEPS):
+        root = inverse_root(gram + np.diag(precision))
+        squares, learnt = (root @ (root.T @ pull)) ** 2, 1 - precision * np.sum(root**2, axis=1)
+        for group, least in belief.optional:
+            variance = squares[group].sum() / (_DOUBT * max(learnt[group].sum(), 1e-12))
+            precision[group] = 1 / min(max(variance, least**2), 1)
     return precision
 
 
@@ -110,8 +114,11 @@ def estimate(
             [covariance.whiten(model.misfit.ravel())] + [part.residual for part in parts]
         )
 
-        root = inverse_root(jacobian.T @ jacobian + np.diag(precision))
-        step = -root @ (root.T @ (jacobian.T @ residual + precision * u))
+        gram, gradient = jacobian.T @ jacobian, jacobian.T @ residual
+        if 0 < iteration < _LEARNING_STEPS:
+            precision = _prior_precision(belief, gram, gram @ u - gradient)
+        root = inverse_root(gram + np.diag(precision))
+        step = -root @ (root.T @ (gradient + precision * u))
         step += root @ shift_to_physical(
             values["inertia"] + inertia_factor @ step, inertia_factor @ root
         )
@@ -127,8 +134,6 @@ def estimate(
             level_change = noise.last_gain
         if iteration > 3 and moved < _SETTLED and level_change < _SETTLED:
             break
-        if 0 < iteration < _LEARNING_STEPS:
-            precision = _shrink_optional(belief, precision, u, root)
 
     values = belief.split(mean + factor @ u)
     values["inertia"] = clip_to_physical(values["inertia"])

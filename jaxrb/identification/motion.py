@@ -13,6 +13,7 @@ from jaxrb.identification.tensors import BASIS, tensor
 from jaxrb.identification.track import Track, join
 
 Values = Mapping[str, np.ndarray]
+_SPAN_TURN = 0.5  # rad
 
 
 class Stretch(NamedTuple):
@@ -52,6 +53,16 @@ class Data:
     def readings(self) -> Float[np.ndarray, "n channels"]:
         """The signals that carry noise: three rates, then the wheel speeds."""
         return np.hstack([self.track.omega, self.track.wheels])
+
+    @functools.cached_property
+    def spans(self) -> Int[np.ndarray, " spans"]:
+        """The first step of each run that is short against the motion. Summed over one, noise and
+        vibration cancel, and torques do not."""
+        steps = self.track.steps
+        turned = np.cumsum(np.linalg.norm(self.track.omega[:-1], axis=1) * steps) // _SPAN_TURN
+        new = np.diff(turned, prepend=-1) + np.diff(self.window[:-1], prepend=0) > 0
+        new[:: max(4, len(steps) // 20)] = True
+        return np.flatnonzero(new)
 
     @functools.cached_property
     def impulses(self) -> Float[np.ndarray, "n-1 6 3"]:

@@ -146,8 +146,8 @@ class Covariance:
         )
         change = levels - noise.levels
         gain = float(np.mean(np.sum(change * apply(information, change), axis=1)) / 2)
-        excess = (np.maximum(1, squares / _OUTLIER) for squares in (reading, torque))
-        return Noise(levels, noise.guess, *excess, last_change=change, last_gain=gain)
+        reading, torque = np.maximum(1, reading / _OUTLIER), np.maximum(1, torque / _OUTLIER)
+        return Noise(levels, noise.guess, reading, torque, change, gain)
 
     def _level_step(
         self, multipliers: np.ndarray, fitted: np.ndarray

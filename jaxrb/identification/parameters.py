@@ -24,6 +24,7 @@ _GYRO_MATRIX = 0.01
 _WHEEL_TILT = 0.02  # rad
 _ACCEL_BIAS = 0.2  # m/s²
 _DRAG = 0.03  # of the gyroscopic torque
+_NEXT_TO_NONE = 1e-5
 _WIDE = 30.0  # times the starting value, for what the data alone must settle
 
 
@@ -38,8 +39,8 @@ class Belief:
     """A normal belief in some named arrays: flattened in order, they are `mean + factor @ u`.
 
     Attributes:
-        optional: Groups of entries of u whose spread the data may shrink, so that an effect which
-            they do not show costs no accuracy. Each has the least share that it shrinks to.
+        optional: Groups of entries of u, each one effect, whose spread the data may narrow,
+            with the share of it that always remains.
     """
 
     mean: Mapping[str, np.ndarray]
@@ -70,11 +71,10 @@ class Belief:
         return self.split(np.arange(len(self.factor)))
 
 
-def _one(name: str, mean: np.ndarray, *factors: np.ndarray, least: float | None = None) -> Belief:
-    """A belief in one array. With `least`, each of `factors` is an optional group."""
-    ends = np.cumsum([0, *(factor.shape[1] for factor in factors)])
-    groups = () if least is None else itertools.pairwise(ends)
-    optional = tuple((slice(a, b), least or 0.0) for a, b in groups if b > a)
+def _one(name: str, mean: np.ndarray, *factors: np.ndarray, least: float = 1.0) -> Belief:
+    """A belief in one array. With `least` below 1, each of `factors` is an optional group."""
+    ends = itertools.pairwise(np.cumsum([0, *(factor.shape[1] for factor in factors)]))
+    optional = tuple((slice(a, b), least) for a, b in ends if least < 1 and b > a)
     return Belief({name: mean}, linalg.block_diag(np.zeros((0, 0)), *factors), optional)
 
 
@@ -99,7 +99,10 @@ def sensor_belief(
 ) -> Belief:
     """An uncalibrated instrument. `step` [s] is the time between nodes, and `torque_step` that
     between samples of a logged torque, or 0."""
-    least = 1.0 if calibrating else 1e-3
+    # A calibration expects every flaw, but must not let a free bias soak up model error.
+    flaw, gyro_flaw, bias_flaw = (
+        (1, 0.1, 0.25) if calibrating else (_NEXT_TO_NONE, _NEXT_TO_NONE, 1)
+    )
     tilts = [_WHEEL_TILT * linalg.null_space(axis[None]) for axis in wheel_axes]
     tilt = linalg.block_diag(np.zeros((0, 0)), *tilts)
     unknown = np.where(wheel_inertia_known, 0, _WIDE * wheel_inertia)
@@ -107,12 +110,12 @@ def sensor_belief(
     # are taken to be as large as those that show.
     gyro = [_GYRO_MATRIX * np.eye(3)] * 2 if calibrating else [_GYRO_MATRIX * np.eye(6)]
     return _sum(
-        _one("gyro_matrix", np.zeros(6), *gyro, least=0.1 if calibrating else least),
-        _one("gyro_bias", np.zeros(3), _spread(np.full(3, bias)), least=0.25),
+        _one("gyro_matrix", np.zeros(6), *gyro, least=gyro_flaw),
+        _one("gyro_bias", np.zeros(3), _spread(np.full(3, bias)), least=bias_flaw),
         _one("accel_bias", np.zeros(3), _spread(np.full(3, _ACCEL_BIAS))),
-        _one("wheel_axes", wheel_axes, tilt, least=least),
+        _one("wheel_axes", wheel_axes, tilt, least=flaw),
         _one("wheel_inertia", wheel_inertia, _spread(unknown)),
-        _one("wheel_delay", np.zeros(1), _spread([step * bool(len(wheel_axes))]), least=least),
+        _one("wheel_delay", np.zeros(1), _spread([step * bool(len(wheel_axes))]), least=flaw),
         _one("torque_lag", np.zeros(2), _spread([torque_step, torque_step**2 / 6])),
     )
 
@@ -135,6 +138,6 @@ def body_belief(
         _one("gain", gains, _spread(_WIDE * gain_reach)),
         _one("own_delay", np.zeros(count), _spread(np.full(count, delay))),
         _one("centre", np.zeros((count, 3)), _spread(np.full(3 * count, REACH))),
-        _one("drag", np.zeros((count, 15)), *drag * count, least=1e-3),
+        _one("drag", np.zeros((count, 15)), *drag * count, least=_NEXT_TO_NONE),
         _one("bias_drift", np.zeros((logs, 3)), _spread(np.full(3 * logs, _BIAS_DRIFT * bias))),
     )

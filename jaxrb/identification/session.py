@@ -153,8 +153,8 @@ def _accelerometer(windows: Sequence[int]) -> Evidence:
             jacobian[:, :, index["centre"][body]] = matrix
             jacobian[:, :, index["accel_bias"]] = np.eye(3)
             error = np.hypot(np.sqrt(1.25 * np.mean(miss**2)), _LEAST_ACCEL_ERROR)
-            jacobian = jacobian.reshape(miss.size, -1)
-            parts.append((miss.ravel() / error, jacobian / error, np.full(miss.size, window)))
+            flat = jacobian.reshape(miss.size, -1)
+            parts.append((miss.ravel() / error, flat / error, np.full(miss.size, window)))
         return Rows(*(np.concatenate(part) for part in zip(*parts, strict=True)))
 
     return rows

@@ -78,7 +78,8 @@ def blind_directions(estimate: Estimate) -> Float[np.ndarray, "m lost"]:
 
     def response(readings: np.ndarray) -> np.ndarray:
         model = linearise(estimate.data, estimate.values, belief.index, readings)
-        return model.by_parameters.reshape(model.misfit.size, -1) @ (belief.factor @ own)
+        summed = np.add.reduceat(model.by_parameters @ (belief.factor @ own), estimate.data.spans)
+        return summed.reshape(-1, own.shape[1])
 
     random = np.random.default_rng(0)
     shown = response(estimate.readings)

@@ -160,7 +160,7 @@ def find_windows(log: Log, wheel_vectors: Float[np.ndarray, "wheels 3"]) -> tupl
     length = balance.length
 
     def throughout(steps: np.ndarray) -> np.ndarray:
-        return np.lib.stride_tricks.sliding_window_view(steps, length).all(axis=1)
+        return np.convolve(steps, np.ones(length), "valid") == length
 
     def search(open_: np.ndarray, in_free_fall: bool) -> Windows:
         """The windows among the spans that are `open_`, which are then closed."""
@@ -177,7 +177,8 @@ def find_windows(log: Log, wheel_vectors: Float[np.ndarray, "wheels 3"]) -> tupl
         return found
 
     anywhere = throughout(~_barriers(log, track))
-    open_, windows = anywhere, []
+    open_ = anywhere
+    windows: Windows = []
     if log.accel is not None:
         open_ = anywhere & throughout(falling(track, length)[:-1])
         windows = search(open_, in_free_fall=True)

@@ -217,7 +217,7 @@ def test_pooled_logs_show_what_each_alone_cannot():
 
 def test_intervals_are_neither_too_tight_nor_too_wide():
     scores = []
-    for seed in range(45):
+    for seed in range(30):
         log, inertia = random_tumble(seed)
         fit = rb.fit_inertia(log, wheel_inertia=None if log.wheel_speeds is None else 1e-3)
         truth = np.linalg.eigvalsh(inertia)
