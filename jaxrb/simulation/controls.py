@@ -128,4 +128,6 @@ def timeline(ts: Array, samples: Array | None, jumps: Array | None) -> Timeline:
         return times[order], jnp.cumsum(is_sample)[:-1] - 1, jnp.argsort(order)[: len(ts)]
 
     parts = ts, none if samples is None else samples, none if jumps is None else jumps
-    return Timeline(*jnp.vectorize(merge, signature="(a),(b),(c)->(k),(j),(a)")(*parts))
+    batch = jnp.broadcast_shapes(*(part.shape[:-1] for part in parts))
+    spread = (jnp.broadcast_to(part, (*batch, part.shape[-1])) for part in parts)
+    return Timeline(*jnp.vectorize(merge, signature="(a),(b),(c)->(k),(j),(a)")(*spread))
