@@ -3,9 +3,9 @@
     JAXRB_SHARED=... python experiments/optimisation_casadi.py [NAME ...]
 
 IPOPT gets RK4 multiple shooting as SX expressions with exact Hessians, and everything that jaxrb
-works out for itself: the same starts, scales, grids and steps. It is timed in two ways. "Final grid"
-solves every start on jaxrb's final grid. "Two grids" copies jaxrb's own economy: every start on the
-search grid, then the best one on the final grid. Building and compiling are left out on both sides.
+works out for itself: the same starts, scales, grids and steps. It is timed in two ways.
+"Final grid" solves every start on jaxrb's final grid. "Two grids" copies jaxrb's own economy: every
+start on the search grid, then the best on the final one. Building and compiling are left out.
 Times are CPU seconds of the process, so that neither side gains from threads.
 """
 
@@ -169,11 +169,10 @@ if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     folder = Path(os.environ["JAXRB_SHARED"], "problems")
     print(
-        "| problem | jaxrb on best known | miss | overshoot | jaxrb [s] | IPOPT on best known | final grid [s] | two grids [s] |"
+        "| problem | jaxrb on best known | miss | overshoot | jaxrb [s] | IPOPT on best known "
+        "| final grid [s] | two grids [s] |"
     )
     print("|---" * 8 + "|")
     ratios = [compare(folder / f"{name}.toml") for name in sys.argv[1:] or BEST_KNOWN]
     same, staged = np.exp(np.mean(np.log(ratios), axis=0))
-    print(
-        f"Geometric mean of jaxrb's time over IPOPT's: {same:.3f} final grid, {staged:.3f} two grids"
-    )
+    print(f"jaxrb's time over IPOPT's, geometric mean: {same:.3f} final, {staged:.3f} two grids")

@@ -2,8 +2,8 @@
 
     python experiments/optimisation_stress.py KIND COUNT [FIRST_SEED] [--thorough]
 
-KIND is one of body, cone, detumble, rate, wheels, cmg, gimbal and held. With --thorough each problem
-is also solved from 64 other starts, and on 639 equal intervals if it is not a minimum-time one.
+KIND is one of body, cone, detumble, rate, wheels, cmg, gimbal and held. With --thorough each
+problem is also solved from 64 other starts, and on 639 equal intervals if its duration is fixed.
 """
 
 import json

@@ -51,9 +51,9 @@ def batch(count=256):
         wall, cpu = time.perf_counter() - wall, time.process_time() - cpu
         best = plan.objective if best is None else best
         print(
-            f"{starts} starts: {plan.ok.sum()} of {count} optimal in {wall:.0f} s ({cpu:.0f} s of CPU), "
-            f"{len(goals) / cpu:.1f} a CPU second; {np.sum(plan.objective > 1.002 * best)} are over "
-            "0.2 % slower than with 16 starts",
+            f"{starts} starts: {plan.ok.sum()} of {count} optimal in {wall:.0f} s",
+            f"({cpu:.0f} s of CPU), {len(goals) / cpu:.1f} a CPU second;",
+            f"{np.sum(plan.objective > 1.002 * best)} are over 0.2 % slower than with 16 starts",
             flush=True,
         )
 

@@ -18,7 +18,7 @@ from jaxrb.models.cmg import CmgBody, CmgState
 from jaxrb.models.gimbal import Gimbal, GimbalState
 from jaxrb.models.torques import ViscousDrag
 from jaxrb.models.wheels import WheelBody, WheelState
-from jaxrb.optimization.layout import ATTITUDE, Layout, fields
+from jaxrb.optimization.layout import ATTITUDE, fields
 
 _MODEL_KEYS = {
     "body": ("inertia", "viscous_friction"),
@@ -67,7 +67,7 @@ def read_model(table: Table) -> Model:
             return _gimbal(table)
         fit = fitted(table)
         inertia = table.array("inertia", (3,), (3, 3)) if fit is None else np.asarray(fit.inertia)
-        tensor = np.diag(inertia) if inertia.ndim == 1 else inertia
+        tensor: Any = np.diag(inertia) if inertia.ndim == 1 else inertia
         friction = table.array("viscous_friction", (), (3,), default=None)
         torques = () if friction is None else (ViscousDrag(friction * np.ones(3)),)
         if kind == "body":
@@ -79,17 +79,18 @@ def read_model(table: Table) -> Model:
 
 def _gimbal(table: Table) -> Gimbal:
     rotor = table.table("rotor_inertia", ("transverse", "spin"))
+    moments: Any = [rotor.number(key, positive=True) for key in ("transverse", "spin")]
     return Gimbal(
         outer_inertia=table.array("outer_inertia", ()),
         inner_inertia=table.array("inner_inertia", (3,)),
-        rotor_inertia=[rotor.number(key, positive=True) for key in ("transverse", "spin")],
+        rotor_inertia=moments,
         spin=table.text("spin", ("free", "held", "driven"), default="free"),
         viscous_friction=table.array("viscous_friction", (2,), default=None),
         rotor_friction=table.array("rotor_friction", (), default=None),
     )
 
 
-def _cmg(table: Table, inertia: np.ndarray, torques: tuple[Any, ...]) -> CmgBody:
+def _cmg(table: Table, inertia: Any, torques: tuple[Any, ...]) -> CmgBody:
     table.one_of("pyramid", "rotor_momenta", required=True)
     if table.one_of("pyramid", "gimbal_axes", required=True) == "gimbal_axes":
         axes, momenta = (table.array(key, (None, 3)) for key in ("gimbal_axes", "rotor_momenta"))
@@ -100,10 +101,11 @@ def _cmg(table: Table, inertia: np.ndarray, torques: tuple[Any, ...]) -> CmgBody
 
 
 def _at_rest(model: Model) -> Any:
-    idle = np.zeros(model.control_size)
+    zeros: Any = np.zeros
+    idle = zeros(model.control_size)
     match model:
         case Gimbal():
-            return GimbalState(np.zeros(2), np.zeros(2), 0.0)
+            return GimbalState(zeros(2), zeros(2), zeros(()))
         case WheelBody():
             return WheelState(wheel_momenta=idle)
         case CmgBody():
@@ -157,11 +159,6 @@ def read_start(table: Table, model: Model) -> Any:
     """The state in a `[start]` table. What it leaves out is zero, or the identity attitude."""
     rest = _at_rest(model)
     return type(rest)(**fields(rest) | read_fields(table.only(state_keys(model)), model))
-
-
-def state_columns(state: Any) -> list[str]:
-    """A column name for each entry of the flattened state, such as `qw` and `omega_x`."""
-    return Layout(state).names
 
 
 def control_columns(model: Model) -> list[str]:

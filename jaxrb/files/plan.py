@@ -24,7 +24,7 @@ def read_profile(path: str | PathLike[str]) -> Sampled:
 
 
 def plan_csv(plan: Plan) -> str:
-    """A row for each time: the control held from then on, which is zero at the end, and the state."""
+    """A row for each time: the control held from then on (zero at the end), and the state."""
     layout = plan.problem.layout
     rows = np.column_stack(
         [plan.t, np.pad(plan.control, ((0, 1), (0, 0))), layout.flatten(plan.states)]

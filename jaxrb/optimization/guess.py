@@ -140,7 +140,9 @@ class Guesser:
         push = _apply(np.abs(mode)[:, None], _apply(np.abs(by_control), np.abs(controls).max(0)))
         growth = rng.uniform(0.15, 0.6) * np.mean(push) * duration
         widest = np.abs(mode[:, self.positions]).max(initial=1e-300) / 2
-        growth = min(growth, rng.uniform(0.1, 0.3) / widest)  # Positions swing by 0.3 rad at most.
+        growth = np.minimum(
+            growth, rng.uniform(0.1, 0.3) / widest
+        )  # Positions swing by 0.3 rad at most.
         swing = (
             growth * np.minimum(self.tau, 1 - self.tau) * np.exp(1j * (phase + 7 * rng.random()))
         )
@@ -225,7 +227,7 @@ class Guesser:
         long_way = slice(1, None, 2 if angle > 2.8 else 4 if angle > 1.7 else self.count)
         if angle > 1e-6:
             ends[long_way] *= 1 - 2 * np.pi / angle
-        bumps = 0.3 * min(angle, 2) * self._bumps(rng, 3)
+        bumps = 0.3 * np.minimum(angle, 2) * self._bumps(rng, 3)
         vectors = (self.ease[:, None] * ends[:, None] + bumps).reshape(-1, 3)
         return Rotation.from_rotvec(vectors).as_quat(scalar_first=True).reshape(self.count, -1, 4)
 

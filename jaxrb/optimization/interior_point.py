@@ -97,7 +97,7 @@ class Iterate(NamedTuple):
     shift: Float[Array, ""]
     filter: Float[Array, "f 2"]
     most_violation: Float[Array, ""]
-    count: Int[Array, ""]
+    iterations: Int[Array, ""]
     stalls: Int[Array, ""]
     converged: Bool[Array, ""]
     cost: Float[Array, ""]
@@ -321,7 +321,7 @@ def _next_barrier(now: Iterate, cost: Array, error: Array, settings: Settings) -
         barrier=barrier,
         tether=jnp.minimum(now.tether, jnp.maximum(barrier, settings.least_tether)),
         age=jnp.where(changes, 0, now.age + 1),
-        first_cost=jnp.where(changes | (now.count == 0), cost, now.first_cost),
+        first_cost=jnp.where(changes | (now.iterations == 0), cost, now.first_cost),
         filter=jnp.where(changes, jnp.inf, now.filter),
     )
 
@@ -334,7 +334,7 @@ def iterate(program: Program, now: Iterate, settings: Settings) -> Iterate:
     error = jnp.max(errors)
     converged = (mu <= settings.last_barrier) & (error <= 10 * mu) & (errors[2] <= mu)
     now = _next_barrier(now, model.values.cost, error, settings)
-    ceiling = jnp.where(now.count == 0, jnp.maximum(10, 2 * errors[2]), now.most_violation)
+    ceiling = jnp.where(now.iterations == 0, jnp.maximum(10, 2 * errors[2]), now.most_violation)
     now = now._replace(most_violation=ceiling)
     tethered = _tethered(program, model, now)
     step, shift = _newton(program, tethered, now.point, prices, now.barrier, now.shift)
@@ -346,7 +346,7 @@ def iterate(program: Program, now: Iterate, settings: Settings) -> Iterate:
         point=jax.tree.map(lambda a, b: jnp.where(converged | ~sound, a, b), now.point, point),
         shift=jnp.where(accepted, relaxed, jnp.maximum(10 * shift, mu)),
         filter=kept,
-        count=now.count + 1,
+        iterations=now.iterations + 1,
         stalls=jnp.where(sound, now.stalls + ~accepted, _MOST_STALLS),
         converged=converged,
         cost=model.values.cost,
@@ -371,7 +371,7 @@ def begin(program: Program, w: Array, costates: Array, settings: Settings) -> It
         shift=jnp.zeros(()),
         filter=jnp.full((_FILTER_SIZE, 2), jnp.inf, float),
         most_violation=jnp.zeros(()),
-        count=jnp.array(0),
+        iterations=jnp.array(0),
         stalls=jnp.array(0),
         converged=jnp.array(False),
         cost=jnp.zeros(()),
@@ -384,6 +384,10 @@ def run(program: Program, start: Iterate, settings: Settings) -> Iterate:
     """Iterate until converged, stalled or out of iterations."""
 
     def goes_on(now: Iterate) -> Array:
-        return ~now.converged & (now.count < settings.most_iterations) & (now.stalls < _MOST_STALLS)
+        return (
+            ~now.converged
+            & (now.iterations < settings.most_iterations)
+            & (now.stalls < _MOST_STALLS)
+        )
 
     return jax.lax.while_loop(goes_on, lambda now: iterate(program, now, settings), start)

@@ -47,7 +47,7 @@ class KeepOut(Batched):
 
 
 class Bound(eqx.Module):
-    """`sign` times the state's flat `entry` is at most `value`. `size` makes the excess relative."""
+    """`sign` times the state's flat `entry` is at most `value`. `size` scales the excess."""
 
     value: Float[np.ndarray, ""]
     size: Float[np.ndarray, ""]
@@ -89,12 +89,12 @@ class Limits(Batched):
         duration: The longest manoeuvre [s], when its duration is free.
     """
 
-    control: Any = batched(None)
-    control_rate: Any = batched(None)
     state: dict[str, tuple[np.ndarray, np.ndarray]]
-    omega_norm: Any = batched()
     keep_out: tuple[KeepOut, ...]
     inequality: Callable[..., Any] | None
+    control: Any = batched(None)
+    control_rate: Any = batched(None)
+    omega_norm: Any = batched()
     duration: Any = batched()
 
     def __init__(

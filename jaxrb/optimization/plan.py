@@ -128,7 +128,7 @@ class Plan:
     def profile(self) -> Sampled:
         """The control, ready for `simulate`. Raises `NoAnswerError` unless the plan is `ok`."""
         self._require_ok()
-        return Sampled(self.t, self.control)
+        return Sampled(self.t, self.control)  # type: ignore[arg-type]
 
     def gradient(self) -> Any:
         """The derivative of the optimal `objective` by each parameter, in the model's own shape.
@@ -194,7 +194,7 @@ class Plan:
             rows["rms miss"] = _sizes(robust.rms_miss) + " under the uncertainty"
             if robust.helped:
                 rows["nominal optimum"] = (
-                    f"{robust.nominal_objective:.7g}, with rms miss {_sizes(robust.nominal_rms_miss)}"
+                    f"{robust.nominal_objective:.7g}, rms miss {_sizes(robust.nominal_rms_miss)}"
                 )
         return "\n".join(["Plan: optimal", *(f"  {k:<16} {v}" for k, v in rows.items() if v)])
 

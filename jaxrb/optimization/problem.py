@@ -47,11 +47,11 @@ class Problem(Batched):
     weights: dict[str, np.ndarray]
     running_cost: Callable[..., Any] | None
     final_cost: Callable[..., Any] | None
-    duration: Any = batched()
     limits: Limits
     reference: dict[str, Callable[..., Any]]
     uncertainty: Any
     allowance: np.ndarray
+    duration: Any = batched()
 
     def __init__(
         self,
@@ -183,7 +183,7 @@ def members(problem: Problem) -> list[Problem]:
     def pick(leaf: Any, rank: int | None, index: tuple[int, ...]) -> Any:
         if rank is None or not eqx.is_array(leaf):
             return leaf
-        return np.broadcast_to(leaf, batch + leaf.shape[leaf.ndim - rank :])[(*index, ...)]
+        return np.asarray(np.broadcast_to(leaf, batch + leaf.shape[leaf.ndim - rank :])[index])
 
     ranked = list(zip(leaves, member_ranks(problem), strict=True))
     return [
@@ -217,10 +217,9 @@ def _goal_state(start: Any, goal: Any) -> Any:
                 f"The goal's {name} needs finite numbers in the shape {shape}, with any batch axes "
                 f"in front, but has the shape {value.shape}."
             )
-        if name == ATTITUDE and name in given:
-            if not (
-                np.isnan(value).all(-1) | (abs(np.linalg.norm(value, axis=-1) - 1) < 1e-3)
-            ).all():
+        if name == ATTITUDE:
+            is_unit = np.abs(np.linalg.norm(value, axis=-1) - 1) < 1e-3
+            if not np.all(is_unit | np.isnan(value).all(axis=-1)):
                 raise InputError("The goal's quaternion needs four numbers with a norm of 1.")
         values[name] = value
     return _with_unit_quaternion(jax.tree.unflatten(jax.tree.structure(start), values.values()))
@@ -243,11 +242,8 @@ def _weights(minimize: Any, reference: Mapping[str, Any]) -> dict[str, np.ndarra
         raise InputError("Tracking needs a reference motion.")
     if tracking is None and (idle := set(reference) - set(weights)):
         raise InputError(f'The reference for {min(idle)} has no weight. Minimise "tracking".')
-    return (
-        {"time": np.zeros(()), "effort": np.zeros(())}
-        | dict.fromkeys(reference, tracking)
-        | weights
-    )  # type: ignore[return-value]
+    defaults: dict[str, Any] = dict.fromkeys(reference, tracking)
+    return {"time": np.zeros(()), "effort": np.zeros(())} | defaults | weights
 
 
 def _check_motion(name: str, motion: Any, shape: tuple[int, ...], duration: Any) -> None:

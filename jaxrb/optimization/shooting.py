@@ -21,7 +21,7 @@ from jaxrb.optimization.transcription import Ensemble, Scales, Transcription
 MOST_STEPS = 256
 # Off the CPU, solves of one shape run side by side, up to this many numbers in their Hessians.
 _MOST_BATCH_ENTRIES = 2**26
-# On these small arrays, XLA's plain loops compile a third faster than its newer ones, and run faster.
+# On small arrays, XLA's plain loops compile a third sooner than its newer ones, and run faster.
 _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_experimental_ynn_fusion_type": "",
@@ -84,7 +84,7 @@ class Solution(NamedTuple):
         return self.goal_error < slack and self.path_error < slack
 
 
-def transcribe(request: Request) -> tuple[Transcription, np.ndarray, np.ndarray]:
+def transcribe(request: Request) -> tuple[Transcription, Any, Any]:
     """The scaled program, with the variables and the costates of `request.start`."""
     problem, scales, path = request.problem, request.scales, request.start
     k, is_timed = len(path.tau), problem.duration is not None
@@ -122,7 +122,7 @@ def _solve(program: Transcription, w: Any, costates: Any, settings: Settings) ->
     costs = end.cost, end.cost - program.miss_cost(w[-1])
     # A solve that stalls on rounding just short of the last barrier has an answer all the same.
     converged = end.converged | (error < 100 * settings.last_barrier)
-    return w, end.point.costates, *costs, end.rows, converged, error, end.count
+    return w, end.point.costates, *costs, end.rows, converged, error, end.iterations
 
 
 @functools.cache
@@ -133,7 +133,7 @@ def _solve_one() -> Any:
         with contextlib.suppress(jax.errors.JaxRuntimeError):
             jax.jit(operator.neg).lower(0.0).compile({name: value})
             known[name] = value
-    return eqx.filter_jit(_solve, compiler_options=known)
+    return eqx.filter_jit(_solve, compiler_options=known)  # type: ignore[call-overload]
 
 
 _model_gradient = eqx.filter_jit(Transcription.model_gradient)

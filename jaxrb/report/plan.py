@@ -112,7 +112,7 @@ def _sky_figure(problem: Problem, quaternions: np.ndarray) -> Figure:
     axes = {f"body {letter}": axis for letter, axis in zip("xyz", np.eye(3), strict=True)}
     guarded = []
     for cone in cones:
-        axis = cone.body_axis / np.linalg.norm(cone.body_axis)
+        axis = np.asarray(cone.body_axis) / np.linalg.norm(cone.body_axis)
         name = next((name for name, known in axes.items() if np.allclose(known, axis)), None)
         guarded.append(name or f"body axis {np.round(axis, 2).tolist()}")
         axes[guarded[-1]] = axis
