@@ -82,6 +82,8 @@ class Guesser:
         finite = self.limit[np.isfinite(self.limit)]
         self.reach = np.minimum(self.limit / (finite.max(initial=0) or 1), 1)
         self.ease = tau**2 * (3 - 2 * tau)
+        # A start need not lie on a reference. This much of its lead is left at each node.
+        self.fade = (np.exp(-10 * tau) * (1 + 10 * tau))[:, None]
 
         nearby = self.start + 0.3 * np.random.default_rng(0).normal(size=(4, layout.size))
         by_state, by_control = linearise(problem, 0.0, nearby, self.idle)
@@ -140,9 +142,8 @@ class Guesser:
         push = _apply(np.abs(mode)[:, None], _apply(np.abs(by_control), np.abs(controls).max(0)))
         growth = rng.uniform(0.15, 0.6) * np.mean(push) * duration
         widest = np.abs(mode[:, self.positions]).max(initial=1e-300) / 2
-        growth = np.minimum(
-            growth, rng.uniform(0.1, 0.3) / widest
-        )  # Positions swing by 0.3 rad at most.
+        # Positions swing by 0.3 rad at most.
+        growth = np.minimum(growth, rng.uniform(0.1, 0.3) / widest)
         swing = (
             growth * np.minimum(self.tau, 1 - self.tau) * np.exp(1j * (phase + 7 * rng.random()))
         )
@@ -182,6 +183,7 @@ class Guesser:
         rng = np.random.default_rng(self.seed)
         states = np.tile(drift, (self.count, 1, 1))
         pace = np.zeros_like(states)  # The slew's part of the positions' rate, by tau.
+        followed = np.zeros_like(drift)  # The lead of each reference, times the duration.
         for name, place in self.layout.slices.items():
             tracked = self._tracked(name, duration)
             if name == ATTITUDE:
@@ -191,7 +193,10 @@ class Guesser:
                 pace[..., place] = _multiply(rate, np.broadcast_to(drift[:, place], rate.shape))
                 continue
             offset = self.ease[:, None] * np.nan_to_num(self.goal[place] - drift[-1, place])
-            offset = offset if tracked is None else tracked - drift[:, place]
+            if tracked is not None:
+                offset = tracked - drift[:, place]
+                offset = offset - self.fade * offset[:1]
+                followed[:, place] = offset * (duration or 0)
             bumps = self._bumps(rng, offset.shape[1])
             offset = (offset + 0.25 * np.abs(offset).max() * bumps) * self.positions[place]
             states[..., place] += offset + 0.6 * bumps * (self.angles & self.others)[place]
@@ -201,6 +206,8 @@ class Guesser:
         moves = by_state[..., self.positions, :][..., self.velocities]
         slew = np.zeros_like(states)
         slew[..., self.velocities] = _apply(_inverse(moves, 1e-3), pace[..., self.positions])
+        if not pace.any():
+            slew += (followed * self.velocities)[None]
         return _Paths(states, slew, self._gain(by_control), by_control)
 
     def _tracked(self, name: str, duration: float | None) -> np.ndarray | None:
@@ -214,8 +221,7 @@ class Guesser:
         base = Rotation.from_quat(drift, scalar_first=True)
         if tracked is not None:
             lead = Rotation.from_quat(tracked, scalar_first=True) * base.inv()
-            fade = np.exp(-10 * self.tau)[:, None]  # The start need not lie on the reference.
-            turn = Rotation.from_rotvec(-fade * lead[0].as_rotvec()) * lead
+            turn = Rotation.from_rotvec(-self.fade * lead[0].as_rotvec()) * lead
             turn = turn.as_quat(scalar_first=True)
             return np.tile(turn * np.sign(turn[0, 0]), (self.count, 1, 1))
         short = np.zeros(3)

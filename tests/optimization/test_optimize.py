@@ -193,14 +193,17 @@ def test_limits_on_the_control_rate_and_the_speed_with_a_long_coast():
     assert np.abs(np.diff(np.pad(plan.control[:, 0], 1)) / np.diff(middles)).max() < 4 * (1 + 1e-6)
 
 
-def test_tracking_matches_the_linear_quadratic_regulator():
-    """Over a long time, the cost of settling from an offset of 1 is the Riccati solution's √2."""
-    reference = {"place": rb.Sampled([0, 12], [[1.0], [1.0]], "linear")}
-    weights = {"tracking": 1, "effort": 1}
+@pytest.mark.parametrize(("mass", "offset"), [(1.0, 1.0), (1e7, 1e-5)])
+@pytest.mark.parametrize(("field", "riccati"), [("place", 2**0.5), ("speed", 1.0)])
+def test_tracking_matches_the_linear_quadratic_regulator(field, riccati, mass, offset):
+    """Over a long time, settling from an offset costs its square times the Riccati solution."""
+    reference = {field: rb.Sampled([0, 12], [[offset], [offset]], "linear")}
+    weights = {"tracking": 1, "effort": mass**-2}
     problem = rb.Problem(
-        Cart(1.0), CartState(0, 0), minimize=weights, duration=12, reference=reference
+        Cart(mass), CartState(0, 0), minimize=weights, duration=12, reference=reference
     )
-    assert rb.optimize(problem, starts=2, intervals=47).objective == pytest.approx(2**0.5, rel=5e-3)
+    plan = rb.optimize(problem, starts=2, intervals=47)
+    assert plan.objective / offset**2 == pytest.approx(riccati, rel=5e-3)
 
 
 def test_side_by_side_gives_the_same_answers(monkeypatch):
