@@ -1,6 +1,6 @@
 """jaxrb beside heyoka, vmap(diffeqsolve), SciPy and MuJoCo, at matched error.
 
-    python experiments/batch_speed.py [headline] [devices] [precision] [sizes] [float32]
+    python experiments/batch_speed.py [headline] [single] [devices] [precision] [sizes] [float32]
 
 With no argument it runs every part. Each job has a fresh process, pinned to one core unless it
 measures devices, so that its first call and its peak memory are its own. JAX picks the device.
@@ -9,6 +9,7 @@ run only the first members, which flatters their error. Results go to experiment
 """
 
 import concurrent.futures
+import functools
 import json
 import multiprocessing
 import os
@@ -19,7 +20,7 @@ from pathlib import Path
 
 import batch_tools as tools
 import numpy as np
-from batch_workloads import WORKLOADS, bodies
+from batch_workloads import WORKLOADS, Workload, bodies
 from matplotlib.figure import Figure
 
 OUT = Path(__file__).parent / "out"
@@ -83,32 +84,44 @@ def headline():
     first_gradient = timed(calls[1])[0]
     forward, gradient, *heyoka = best_of(calls + [lambda p=p: p(tol) for p in peers], 8)
 
-    few, single = work.first(16), []
-    for i in range(len(few.y0)):
-        one = few._replace(
-            **{name: x[i : i + 1] for name, x in zip(few._fields[1:4], few[1:4], strict=True)}
-        )
-        runs = tools.jaxrb(one), tools.scipy(one)
-        settings = [matched(run, TOLERANCES, exact[i]) for run in runs]
-        single.append(
-            best_of([lambda r=r, s=s: r(s) for r, s in zip(runs, settings, strict=True)], 8)
-        )
-    one_body, one_scipy = np.sum(single, axis=0)
-
-    plain = tools.plain_diffrax(work.first(1024))
-    plain_tol = matched(plain, TOLERANCES[2:], exact[:1024])
+    plain = tools.plain_diffrax(work)
+    plain_tol = matched(plain, TOLERANCES[TOLERANCES.index(rtol) - 2 :], exact)
     return {
         "device": jax.devices()[0].device_kind,
         "rtol": rtol,
         "error": abs(as_array(ours(rtol)) - exact).max(),
         "seconds": forward,
         "time over heyoka's": forward / min(heyoka),
-        "speed over vmap(diffeqsolve)": timed(plain, plain_tol)[0] * MEMBERS / 1024 / forward,
+        "speed over vmap(diffeqsolve)": timed(plain, plain_tol)[0] / forward,
         "gradient in forward runs": gradient / forward,
-        "one body, speed over SciPy": one_scipy / one_body,
-        "one body, seconds": one_body / len(single),
         "first call, seconds": first_call,
         "first gradient, seconds": first_gradient,
+    }
+
+
+def single():
+    """Sixteen bodies, one call each, with each tool's tolerance matched for each body."""
+    import jax
+
+    work, seconds = bodies(MEMBERS).first(16), []
+    exact = tools.heyoka(work)(1e-16)
+    jitted = jax.jit(lambda rtol, *member: tools.jaxrb_call(work, *member)(rtol))
+    for i, member in enumerate(zip(*work[1:4], strict=True)):
+        one = Workload(work.kind, *(x[None] for x in member), work.ts)
+        runs = (
+            tools.jaxrb(one),
+            lambda rtol, one=one: jax.block_until_ready(jitted(rtol, *one[1:4])),
+            tools.scipy(one, arrays=True),
+            tools.scipy(one),
+        )
+        calls = [functools.partial(run, matched(run, TOLERANCES, exact[i])) for run in runs]
+        seconds.append([best_of([call], 10)[0] for call in calls])
+    ours, under_jit, arrays, floats = np.mean(seconds, axis=0)
+    return {
+        "seconds": ours,
+        "speed over SciPy with a rate in NumPy": arrays / ours,
+        "speed over SciPy with a rate unrolled into floats": floats / ours,
+        "the same inside jax.jit": floats / under_jit,
     }
 
 
@@ -222,6 +235,7 @@ def main(parts):
     results = json.loads(store.read_text()) if parts and store.exists() else {}
     jobs = {
         "headline": lambda: fresh(headline),
+        "single": lambda: fresh(single),
         "devices": lambda: fresh(devices, cores=os.cpu_count()),
         "float32": lambda: fresh(float32),
         "precision": all_precision,

@@ -110,8 +110,8 @@ def plain_diffrax(work):
     return lambda tol: batch(*work[1:4], tol).block_until_ready()
 
 
-def scipy(work):
-    """DOP853 in a loop, with the rate in Python floats, which beats NumPy for one body."""
+def scipy(work, arrays=False):
+    """DOP853 in a loop. A body's rate is far quicker in Python floats than in NumPy `arrays`."""
     from scipy.integrate import solve_ivp
 
     def body(t, y, inertia, inverse, u):
@@ -121,15 +121,19 @@ def scipy(work):
         x, j, k = u[0] - b * h[2] + c * h[1], u[1] - c * h[0] + a * h[2], u[2] - a * h[1] + b * h[0]
         return quaternion_rate(y) + [row[0] * x + row[1] * j + row[2] * k for row in inverse]
 
+    def body_in_arrays(t, y, inertia, inverse, u):
+        return np.append(quaternion_rate(y), inverse @ (u - np.cross(y[4:], inertia @ y[4:])))
+
     def gimbal(t, y, p, u):
         return gimbal_rate(y.tolist(), p, u, math.sin, math.cos)
 
     def one(p, y, control, tol):
         rate, args = (body, (p, np.linalg.inv(p))) if work.kind == "body" else (gimbal, (p,))
+        rate = body_in_arrays if arrays else rate
         states, saves = [y], work.ts[1:] if len(work.ts) > 2 else None
         for span, u in zip(itertools.pairwise(work.edges), control, strict=True):
-            lists = [x.tolist() for x in (*args, u)]
-            ys = solve_ivp(rate, span, y, "DOP853", saves, args=lists, rtol=tol, atol=tol).y.T
+            fixed = [x if arrays else x.tolist() for x in (*args, u)]
+            ys = solve_ivp(rate, span, y, "DOP853", saves, args=fixed, rtol=tol, atol=tol).y.T
             y = ys[-1]
         return states + ([y] if saves is None else list(ys))
 

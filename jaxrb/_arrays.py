@@ -23,6 +23,8 @@ _Result = TypeVar("_Result")
 
 def is_concrete(*values: Any) -> bool:
     """Whether the host can read every number in `values`."""
+    if len(values) == 1 and type(values[0]) in (np.ndarray, float, int):
+        return True
     return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
 
 

@@ -15,7 +15,8 @@ def use_all_cores() -> None:
     """Make each core a JAX device, unless the user has chosen a number or JAX has started."""
     import jax
 
-    chosen = "device_count" in os.environ.get("XLA_FLAGS", "") or jax.config.jax_num_cpu_devices > 0
+    by_flag = "device_count" in os.environ.get("XLA_FLAGS", "")
+    chosen = by_flag or jax.config.values["jax_num_cpu_devices"] > 0
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     if not chosen:
         with contextlib.suppress(RuntimeError):
@@ -37,9 +38,8 @@ def cluster(coordinator: str, processes: int, process_id: int) -> Iterator[None]
     if not 0 <= process_id < processes:
         raise InputError(f"--process-id needs to be from 0 to {processes - 1}.")
     jax.config.update("jax_cpu_collectives_implementation", None)
-    jax.config.update(
-        "jax_enable_preemption_service", False
-    )  # It would swallow a scheduler's kill.
+    # The preemption service would swallow a scheduler's kill.
+    jax.config.update("jax_enable_preemption_service", False)
     jax.distributed.initialize(
         coordinator,
         processes,

@@ -13,7 +13,7 @@ _FULL_SCALES = np.radians([2000, 2293.8, 4000])
 def find_gaps(t: Float[np.ndarray, " n"]) -> Float[np.ndarray, "gaps 2"]:
     """The times of the samples on each side of every gap."""
     steps = np.diff(t)
-    before = np.flatnonzero(steps > GAP_STEPS * np.median(steps)) if steps.size else []
+    before = np.flatnonzero(steps > GAP_STEPS * (np.median(steps) if steps.size else 0))
     return np.stack([t[:-1][before], t[1:][before]], axis=1)
 
 

@@ -99,7 +99,7 @@ def member_ranks(tree: PyTree) -> list[int | None]:
             ranks.append(None)
             continue
         shapes = {f.name: f.metadata.get(_MEMBER_SHAPE) for f in dataclasses.fields(node)}
-        children, _ = jax.tree.flatten_with_path(node, is_leaf=lambda x, top=node: x is not top)  # type: ignore[misc]
+        children, _ = jax.tree.flatten_with_path(node, is_leaf=lambda x, top=node: x is not top)
         for path, child in children:
             shape = shapes.get(getattr(path[0], "name", ""))
             if shape is None or child is None:
@@ -112,8 +112,10 @@ def member_ranks(tree: PyTree) -> list[int | None]:
 def broadcast_batches(named: Iterable[tuple[str, tuple[int, ...]]]) -> tuple[int, ...]:
     """The shape that these batch shapes broadcast to."""
     batches = dict.fromkeys((name, shape) for name, shape in named if shape)
+    if len(shapes := {shape for _, shape in batches}) < 2:
+        return max(shapes, default=())
     try:
-        return np.broadcast_shapes(*(shape for _, shape in batches)) if batches else ()
+        return np.broadcast_shapes(*shapes)
     except ValueError:
         found = ", ".join(f"{shape} in {name}" for name, shape in batches)
         raise InputError(

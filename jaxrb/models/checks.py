@@ -1,7 +1,7 @@
 """Host checks that the models share. Tracers pass them, since only their shapes are known."""
 
 import abc
-import dataclasses
+import weakref
 from typing import Any, ClassVar
 
 import jax
@@ -17,11 +17,10 @@ SLACK = 1e-3
 
 
 def check_finite(owner: Batched) -> None:
-    for field in dataclasses.fields(owner):
-        value = getattr(owner, field.name)
+    for name, value in vars(owner).items():
         readable = isinstance(value, np.ndarray | jax.Array) and is_concrete(value)
         if readable and not np.isfinite(np.asarray(value)).all():
-            raise InputError(f"{type(owner).__name__}.{field.name} holds NaN or infinity.")
+            raise InputError(f"{type(owner).__name__}.{name} holds NaN or infinity.")
 
 
 def check_inertia(owner: Any, *, triangle: bool = True, invertible: bool = True) -> None:
@@ -59,7 +58,7 @@ def _check_unit(quaternion: Any) -> None:
     if quaternion is None or not is_concrete(quaternion):
         return
     values = np.asarray(quaternion)
-    norms = np.sqrt(np.einsum("...i,...i", values, values)).ravel()
+    norms = np.sqrt(np.vecdot(values, values)).ravel()
     if (wrong := norms[np.abs(norms - 1) > SLACK]).size:
         raise InputError(
             f"The start quaternion has norm {wrong[0]:.6g}. Divide it by its norm; "
@@ -67,8 +66,11 @@ def _check_unit(quaternion: Any) -> None:
         )
 
 
+_USED: weakref.WeakValueDictionary[int, Model] = weakref.WeakValueDictionary()
+
+
 class CheckedModel(Model):
-    """A model that checks its parameters when it is built, and again with each start.
+    """A model that checks its parameters when it is built, and again with its first start.
 
     The second check catches parameters that were replaced since, as by `equinox.tree_at`.
     """
@@ -89,6 +91,8 @@ class CheckedModel(Model):
                 f"A {type(self).__name__} starts from a {self.state_type.__name__}, "
                 f"not a {type(state).__name__}."
             )
-        CheckedModel.__check_init__(self)
+        if id(self) not in _USED:
+            CheckedModel.__check_init__(self)
+            _USED[id(self)] = self
         check_finite(state)
         _check_unit(getattr(state, "quaternion", None))

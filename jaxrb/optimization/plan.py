@@ -128,7 +128,7 @@ class Plan:
     def profile(self) -> Sampled:
         """The control, ready for `simulate`. Raises `NoAnswerError` unless the plan is `ok`."""
         self._require_ok()
-        return Sampled(self.t, self.control)  # type: ignore[arg-type]
+        return Sampled(self.t, self.control)
 
     def gradient(self) -> Any:
         """The derivative of the optimal `objective` by each parameter, in the model's own shape.

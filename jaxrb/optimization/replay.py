@@ -76,7 +76,7 @@ def tolerances(problem: Problem, scales: Scales) -> dict[str, float]:
 
 def fly(problem: Problem, scales: Scales, path: Trajectory, model: Any, ts: np.ndarray) -> Any:
     """The flat states of `model`, which may be a batch, at `ts` under the controls of `path`."""
-    profile = Sampled(path.t, path.controls[:-1])  # type: ignore[arg-type]
+    profile = Sampled(path.t, path.controls[:-1])
     atol = _RTOL * min(1, scales.state.min())
     run = simulate(model, problem.start, ts, control=profile, rtol=_RTOL, atol=atol)
     return problem.layout.flatten(jax.device_get(run.states))

@@ -116,8 +116,8 @@ def transcribe(request: Request) -> tuple[Transcription, Any, Any]:
 
 
 def _solve(program: Transcription, w: Any, costates: Any, settings: Settings) -> Any:
-    start = interior_point.begin(program, w, costates, settings)  # type: ignore[arg-type]
-    end = interior_point.run(program, start, settings)  # type: ignore[arg-type]
+    start = interior_point.begin(program, w, costates, settings)
+    end = interior_point.run(program, start, settings)
     w, error = end.point.w, jax.numpy.maximum(end.error, end.barrier)
     costs = end.cost, end.cost - program.miss_cost(w[-1])
     # A solve that stalls on rounding just short of the last barrier has an answer all the same.

@@ -49,8 +49,8 @@ class Sampled(Batched):
     pulse is missed, and the result is differentiable in both times and values.
     """
 
-    times: Float[Array, "... n"] = batched(None)
-    values: Float[Array, "... n m"] = batched(None, None)
+    times: Float[Array | np.ndarray, "... n"] = batched(None)
+    values: Float[Array | np.ndarray, "... n m"] = batched(None, None)
     interpolation: Literal["hold", "linear"] = eqx.field(static=True, default="hold")
 
     def __check_init__(self) -> None:

@@ -58,13 +58,14 @@ class Equations:
         self._traced = traced = trace(function, (*shapes, member(y, 0), member(y)), substitutes)
         *self._inputs, self._s, self._y = traced.inputs
         self._piece = self._inputs[: len(jax.tree.leaves(piece))]
-        self._input_axes = [-1] * len(self._piece) + list(axes)
+        self._input_axes = [*[-1] * len(self._piece), *axes]
         self._size, self._lanes = y.shape
         rows = traced.outputs[: self._size]
         traced.outputs[: self._size] = regrouped(traced.graph, rows, (self._s, self._y))
         self._find_coefficients()
         axis_of = dict(zip(self._inputs, self._input_axes, strict=True))
-        self.axes: Any = Coefficients(-1, tuple(axis_of.get(node) for node in self._arrays))  # type: ignore[arg-type]
+        array_axes: Any = tuple(axis_of.get(node) for node in self._arrays)
+        self.axes: Any = Coefficients(-1, array_axes)  # type: ignore[arg-type]
         # Traced once, however many stages call it.
         self.rate = jax.jit(self._rate, inline=True)
 
@@ -149,8 +150,8 @@ def moving_leaves(tree: PyTree, moving: Sequence[bool]) -> list[Array]:
 def with_moving(tree: PyTree, moving: Sequence[bool], values: Sequence[Array]) -> PyTree:
     """`tree` with `values` in place of the leaves that are being differentiated."""
     new, (old, structure) = iter(values), jax.tree.flatten(tree)
-    return structure.unflatten(
-        [next(new) if moves else leaf for leaf, moves in zip(old, moving, strict=True)]
+    return jax.tree.unflatten(
+        structure, [next(new) if moves else leaf for leaf, moves in zip(old, moving, strict=True)]
     )
 
 

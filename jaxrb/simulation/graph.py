@@ -66,7 +66,7 @@ class Graph:
             return self._commuting(lax.add, a, b)
         return a + b
 
-    def neg(self, a: Term) -> Term:
+    def neg(self, a: Any) -> Term:
         if not isinstance(a, Node):
             return -a
         if a.function is lax.neg:

@@ -47,7 +47,7 @@ class Inputs(NamedTuple):
     samples: Sequence[Array]  # times and values, or nothing
     ts: Array
     jumps: Array | None
-    origin: Array | float
+    origin: Any
     dt: Array | None
     policy: Policy
 

@@ -30,8 +30,8 @@ def linear_map(
     return _primitive.bind(
         *leaves,
         *inputs,
-        forward=lambda leaves, x: forward(structure.unflatten(leaves), x),
-        transposed=lambda leaves, x: transposed(structure.unflatten(leaves), x),
+        forward=lambda leaves, x: forward(jax.tree.unflatten(structure, leaves), x),
+        transposed=lambda leaves, x: transposed(jax.tree.unflatten(structure, leaves), x),
         fixed=len(leaves),
         results=tuple((x.shape, x.dtype) for x in like),
     )

@@ -19,7 +19,7 @@ class _Block(NamedTuple):
 
     interval: Interval
     cursor: Cursor
-    index: Int[Array, " lanes"]
+    place: Int[Array, " lanes"]
 
 
 def _copy_lane(source: PyTree, origin: Array, target: PyTree, destination: Array) -> PyTree:
@@ -39,7 +39,7 @@ def cross_in_turn(stepper: Stepper, interval: Interval, members: Members) -> Mem
     batch = _Block(interval, cursor, jnp.arange(count, dtype=jnp.uint32))
 
     def finished(block: _Block) -> Bool[Array, " lanes"]:
-        return (block.index < count) & ~running(block.interval, block.cursor)
+        return (block.place < count) & ~running(block.interval, block.cursor)
 
     def turn(state: Any) -> Any:
         block, results, done = state
@@ -50,11 +50,11 @@ def cross_in_turn(stepper: Stepper, interval: Interval, members: Members) -> Mem
         )
         block = block._replace(cursor=cursor)
         lane = jnp.where(finished(block), jnp.arange(width, dtype=jnp.uint32), 0).max()
-        results = _copy_lane(cursor.members, lane, results, block.index[lane])
-        # Once the batch runs out, the lane repeats its last member under an index that is ignored.
+        results = _copy_lane(cursor.members, lane, results, block.place[lane])
+        # Once the batch runs out, the lane repeats its last member in a place that is ignored.
         block = _copy_lane(batch, jnp.minimum(done + width, count - 1), block, lane)
-        index = lax.dynamic_update_index_in_dim(block.index, done + width, lane, 0)
-        return block._replace(index=index), results, done + 1
+        place = lax.dynamic_update_index_in_dim(block.place, done + width, lane, 0)
+        return block._replace(place=place), results, done + 1
 
     first = jax.tree.map(lambda x: x[..., :width] if x.ndim else x, batch)
     return lax.while_loop(lambda state: state[2] < count, turn, (first, members, jnp.uint32(0)))[1]

@@ -103,7 +103,8 @@ def _rearranged(name: str, x: list[Cells], p: dict[str, Any], shape: tuple[int, 
             return np.split(x[0], np.cumsum(p["sizes"])[:-1], p["axis"])
         case "slice":
             strides = p["strides"] or [1] * len(shape)
-            return [x[0][(*map(slice, p["start_indices"], p["limit_indices"], strides), ...)]]
+            part: Any = (*map(slice, p["start_indices"], p["limit_indices"], strides), ...)
+            return [x[0][part]]
         case "broadcast_in_dim":
             sizes = dict(zip(p["broadcast_dimensions"], x[0].shape, strict=True))
             lined_up = x[0].reshape([sizes.get(axis, 1) for axis in range(len(shape))])
@@ -111,7 +112,7 @@ def _rearranged(name: str, x: list[Cells], p: dict[str, Any], shape: tuple[int, 
         case "pad" if all(low >= 0 and high >= 0 for low, high, _ in p["padding_config"]):
             padded = np.broadcast_to(x[1], shape).copy()
             config = zip(p["padding_config"], shape, strict=True)
-            inside = [slice(low, size - high, gap + 1) for (low, high, gap), size in config]
+            inside: Any = [slice(low, size - high, gap + 1) for (low, high, gap), size in config]
             padded[(*inside, ...)] = x[0]
             return [padded]
     return None
@@ -180,7 +181,7 @@ class _Interpreter:
             case "reduce_sum":
                 return [self._sum(x[0], p["axes"], out)]
             case "dot_general" if alike:
-                return [self._contract(*x, p["dimension_numbers"], out)]
+                return [self._contract(x[0], x[1], p["dimension_numbers"], out)]
             case "iota":
                 return [_known(np.indices(out.shape)[p["dimension"]], out.dtype)]
             case "gather" | "scatter" if _all_known(x[1]):

@@ -25,8 +25,8 @@ NOMINAL = MAX_MEMBERS
 class Actuators(Batched):
     """What the hardware makes of a command u: `gain * u + bias`."""
 
-    gain: Float[Array, "... m"] = batched(None)
-    bias: Float[Array, "... m"] = batched(None)
+    gain: Float[Array | np.ndarray, "... m"] = batched(None)
+    bias: Float[Array | np.ndarray, "... m"] = batched(None)
 
 
 class _Actuated(Model):

@@ -21,8 +21,8 @@ from jaxrb.simulation.integrate import Inputs, Recipe, Skeleton, integrate
 from jaxrb.simulation.run import Run
 from jaxrb.simulation.stepping import Policy
 
-_DEFAULT_TOLERANCE = {"float64": 1e-10, "float32": 1e-6}
-_TIGHTEST_TOLERANCE = {"float64": 1e-15, "float32": 5e-7}
+_DEFAULT_TOLERANCE = {np.float64: 1e-10, np.float32: 1e-6}
+_TIGHTEST_TOLERANCE = {np.float64: 1e-15, np.float32: 5e-7}
 
 _nested = jax.jit(integrate, static_argnums=0)
 # Only the outermost jit may set compiler options. XLA leaves AVX-512 half unused by default.
@@ -76,7 +76,7 @@ def simulate(
             "RigidBody(inertia), then the start and the times."
         )
     start = as_real(start) if isinstance(start, list) else start
-    model.check(start)
+    type(model).check(model, start)  # Binding an Equinox method takes a fifth of a short run.
     ts = _times("ts", ts, least=2)
     check_times("ts", ts, repeats=False)
     if jumps is not None:
@@ -91,7 +91,7 @@ def simulate(
     state = [as_real(leaf) for leaf in state]
     bare = jax.tree_util.treedef_is_leaf(state_structure)
     state_ranks = (min(state[0].ndim, 1),) if bare else _ranks(state_structure)
-    samples = [] if profile is None else [profile.times, profile.values]
+    samples: list[Any] = [] if profile is None else [profile.times, profile.values]
     batch = _batch(
         ("the model and control", system, system_ranks),
         ("the start", state, state_ranks),
@@ -178,10 +178,10 @@ def _take_apart(tree: PyTree) -> tuple[list[Any], Skeleton, tuple[int | None, ..
 
 def _batch(*groups: tuple[str, Sequence[Any], Sequence[int | None]]) -> tuple[int, ...]:
     batch = broadcast_batches(
-        (name, np.shape(leaf)[: np.ndim(leaf) - rank])
+        (name, leaf.shape[: leaf.ndim - rank])
         for name, leaves, ranks in groups
         for leaf, rank in zip(leaves, ranks, strict=False)
-        if rank is not None
+        if rank is not None and getattr(leaf, "ndim", 0) > rank
     )
     if 0 in batch:
         raise InputError(f"The batch has shape {batch}, so there is no member to simulate.")
@@ -197,14 +197,14 @@ def _dtype(state: Sequence[Any], parameters: Sequence[Any]) -> np.dtype:
 def _positive(name: str, value: Any) -> Any:
     if value is None or not is_concrete(value):
         return value
-    if np.ndim(value) or not value > 0:
+    if not (isinstance(value, float | int) or np.ndim(value) == 0) or not value > 0:
         raise InputError(f"{name} is {value}. Give one positive number.")
     return float(value)
 
 
 def _policy(dtype: np.dtype, rtol: Any, atol: Any, max_step: Any, max_steps: Any) -> Policy:
-    rtol = _DEFAULT_TOLERANCE[dtype.name] if rtol is None else _positive("rtol", rtol)
-    if is_concrete(rtol) and rtol < (tightest := _TIGHTEST_TOLERANCE[dtype.name]):
+    rtol = _DEFAULT_TOLERANCE[dtype.type] if rtol is None else _positive("rtol", rtol)
+    if is_concrete(rtol) and rtol < (tightest := _TIGHTEST_TOLERANCE[dtype.type]):
         remedy = ""
         if dtype == np.float32:
             remedy = ", or use float64 inputs"

@@ -69,6 +69,10 @@ def running(interval: Interval, cursor: Cursor) -> Bool[Array, " lanes"]:
     return (cursor.s < interval.length) & (cursor.members.status == Status.OK.value)
 
 
+def _term(rate: Callable[[Any, Array], Array]) -> diffrax.ODETerm:
+    return diffrax.ODETerm(lambda s, y, args: rate(s, y))
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class Stepper:
     """The equations and the method. With no `solver`, DOP853 steps the whole block at once."""
@@ -86,17 +90,17 @@ class Stepper:
 
     @property
     def error_order(self) -> float:
-        return (self.solver or Dop853(0, 0)).error_order(diffrax.ODETerm(lambda t, y, args: y))
+        return (self.solver or Dop853(0, 0)).error_order(_term(lambda s, y: y))
 
     def step(self, c: Coefficients, policy: Policy, s0: Lanes, s1: Lanes, y: States) -> Any:
         """The state at `s1`, and its error estimate."""
         if self.solver is None:
-            term = diffrax.ODETerm(lambda s, y, _: self.equations.rate(c, s[0], y))
+            term = _term(lambda s, y: self.equations.rate(c, s[0], y))
             solver = Dop853(policy.rtol, policy.atol)
             return solver.step(term, s0[None], s1[None], y, None, None, False)[:2]
 
         def one_member(c: Coefficients, s0: Array, s1: Array, y: Array) -> Any:
-            term = diffrax.ODETerm(lambda s, y, _: jnp.stack(self.equations.member_rows(c, s, y)))
+            term = _term(lambda s, y: jnp.stack(self.equations.member_rows(c, s, y)))
             args = self.args_from_leaves(self.equations.member_args(c))
             state = self.solver.init(term, s0, s1, y, args)
             y1, error, _, _, result = self.solver.step(term, s0, s1, y, args, state, False)

@@ -201,7 +201,7 @@ class Uncertainty(eqx.Module):
         nominal = array_fields(model)
         draw = functools.partial(self._draw, {name: nominal[name] for name in self.fields})
         for _ in z.shape[:-1]:
-            draw = jax.vmap(draw)  # type: ignore[assignment]
+            draw = jax.vmap(draw)
         values = draw(z)
         return jax.tree.map_with_path(
             lambda path, leaf: values.get(

@@ -114,7 +114,7 @@ def _header(rows: list[Row], width: int) -> tuple[list[str], int]:
     names = above.pop()
     names[0] = names[0].lstrip("#%/ ") if names[0].startswith(_COMMENT_MARKS) else names[0]
     if above and len(set(_filled(names))) < len(_filled(names)):
-        groups: list[str] = list(itertools.accumulate(above[-1], lambda left, cell: cell or left))
+        groups = list(itertools.accumulate(above[-1], lambda left, cell: str(cell or left)))
         padded = itertools.chain(groups, itertools.repeat(_filled(above[-1])[-1]))
         names = [f"{group} {name}" for group, name in zip(padded, names, strict=False)]
     names = [

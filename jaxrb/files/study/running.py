@@ -8,6 +8,7 @@ import tempfile
 from collections.abc import Iterator
 from os import PathLike
 from pathlib import Path
+from typing import Any
 
 import jax
 import numpy as np
@@ -34,7 +35,7 @@ def _drawn_columns(scenario: Scenario, drawn: Parts) -> Iterator[tuple[str, np.n
     for part, tree, spread in zip(Parts._fields, drawn, scenario.spreads, strict=True):
         for field in spread.fields if spread else ():
             values = np.asarray(array_fields(tree)[field])
-            entries = values.reshape(len(values), -1).T
+            entries: Any = values.reshape(len(values), -1).T
             if part == "start":
                 names = [f"start_{name}" for name in layout.entry_names(field)]
             elif is_tensor(field, values.shape[1:]):
