@@ -11,7 +11,7 @@ from jaxrb.identification.result import Fit, Trace, Window
 from jaxrb.identification.rig import Rig
 from jaxrb.report import plot
 from jaxrb.report.log import log_figure
-from jaxrb.report.page import Page
+from jaxrb.report.page import COLOURS, Page
 
 _MOST_LOGS, _MOST_WINDOWS, _COLUMNS = 6, 6, 3
 _MOST_POINTS = 4000
@@ -57,7 +57,7 @@ def rates_figure(fit: Fit) -> Figure:
         top = figure.add_subplot(grid[2 * row, column])
         bottom = figure.add_subplot(grid[2 * row + 1, column], sharex=top)
         t, measured, fitted = (x[:: -(-len(x) // _MOST_POINTS)] for x in fit.traces[number])
-        for axis, (letter, colour) in enumerate(zip("xyz", plot.COLOURS, strict=False)):
+        for axis, (letter, colour) in enumerate(zip("xyz", COLOURS, strict=False)):
             top.plot(
                 t,
                 measured[:, axis],

@@ -4,7 +4,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from jaxrb.identification.log import Log
-from jaxrb.report.page import Page
+from jaxrb.report.page import COLOURS, Page
 
 _BINS = 3000
 _PANELS = {
@@ -32,6 +32,7 @@ def log_figure(log: Log) -> Figure:
     figure = Figure(figsize=(9, 1.2 + 2.2 * len(panels)), layout="constrained")
     column = figure.subplots(len(panels), sharex=True, squeeze=False)[:, 0]
     for axes, (key, label) in zip(column, panels.items(), strict=True):
+        axes.set_prop_cycle(color=COLOURS)
         for i, values in enumerate(getattr(log, key).T):
             drawn = _extremes(values)
             name = f"wheel {i + 1}" if key == "wheel_speeds" else "xyz"[i]
@@ -47,7 +48,7 @@ def log_figure(log: Log) -> Figure:
     if log.clipped.any():
         rates = log.omega[log.clipped]
         worst = rates[np.arange(len(rates)), np.abs(rates).argmax(axis=1)]
-        top.plot(log.t[log.clipped], worst, "r.", markersize=4, label="clipped")
+        top.plot(log.t[log.clipped], worst, "kx", markersize=4, label="clipped")
     for axes in column:
         axes.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
     column[-1].set_xlabel("time [s]")

@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 
 import jaxrb
 
+COLOURS = ("#d55e00", "#009e73", "#0072b2", "#cc79a7", "#e69f00", "#56b4e9")  # x, y, z, and more.
 _TEMPLATES = jinja2.Environment(loader=jinja2.PackageLoader("jaxrb.report", "."), autoescape=True)
 
 

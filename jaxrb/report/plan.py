@@ -16,8 +16,7 @@ from jaxrb.optimization.outcome import Outcome, label, quantity
 from jaxrb.optimization.plan import Plan, outcome_of
 from jaxrb.optimization.problem import Problem
 from jaxrb.optimization.robust import Robustness
-from jaxrb.report import plot
-from jaxrb.report.page import Page
+from jaxrb.report.page import COLOURS, Page
 
 _GREY = "#8a94a0"
 
@@ -32,7 +31,7 @@ def controls_figure(outcome: Outcome) -> Figure:
     model, robust = outcome.problem.model, outcome.robustness
     limits = np.broadcast_to(outcome.problem.limits.control, model.control_size)
     figure, axes = _stacked(model.control_size, 1.6)
-    colours = itertools.cycle(plot.COLOURS)
+    colours = itertools.cycle(COLOURS)
     for i, (ax, name) in enumerate(zip(axes, control_columns(model), strict=True)):
         style = {"baseline": None, "linewidth": 1.5}
         if robust and robust.helped:
@@ -65,7 +64,7 @@ def states_figure(problem: Problem, t: np.ndarray, states: np.ndarray) -> Figure
         factor = np.degrees(1) if in_degrees else 1
         sign = np.sign(goal[place] @ states[-1, place]) if name == ATTITUDE else 1
         wanted = _reference(problem, name, t)
-        entries = zip(layout.entry_names(name), itertools.cycle(plot.COLOURS), strict=False)
+        entries = zip(layout.entry_names(name), itertools.cycle(COLOURS), strict=False)
         for entry, (text, colour) in enumerate(entries, place.start):
             ax.plot(t, factor * states[:, entry], color=colour, label=text)
             ax.plot(t[-1], factor * sign * goal[entry], "o", color=colour, fillstyle="none")
@@ -116,7 +115,7 @@ def _sky_figure(problem: Problem, quaternions: np.ndarray) -> Figure:
         name = next((name for name, known in axes.items() if np.allclose(known, axis)), None)
         guarded.append(name or f"body axis {np.round(axis, 2).tolist()}")
         axes[guarded[-1]] = axis
-    for (name, axis), colour in zip(axes.items(), itertools.cycle(plot.COLOURS), strict=False):
+    for (name, axis), colour in zip(axes.items(), itertools.cycle(COLOURS), strict=False):
         longitude, latitude = _on_sky(turns.apply(axis))
         ax.plot(longitude, latitude, color=colour, label=name)
         ax.plot(longitude[0], latitude[0], "o", color=colour, fillstyle="none")
@@ -133,9 +132,9 @@ def _sky_figure(problem: Problem, quaternions: np.ndarray) -> Figure:
 def _angles_figure(problem: Problem, angles: np.ndarray) -> Figure:
     figure = Figure(figsize=(6.5, 4), layout="constrained")
     ax, (phi, theta) = figure.add_subplot(), np.degrees(angles).T
-    ax.plot(phi, theta, color=plot.COLOURS[2])
-    ax.plot(phi[0], theta[0], "o", color=plot.COLOURS[2], fillstyle="none")
-    ax.plot(phi[-1], theta[-1], "o", color=plot.COLOURS[2])
+    ax.plot(phi, theta, color=COLOURS[2])
+    ax.plot(phi[0], theta[0], "o", color=COLOURS[2], fillstyle="none")
+    ax.plot(phi[-1], theta[-1], "o", color=COLOURS[2])
     low, high = problem.limits.state.get("angles", (-np.inf, np.inf))
     for side in (low, high):
         for draw, level in zip((ax.axvline, ax.axhline), np.broadcast_to(side, 2), strict=True):
@@ -151,7 +150,7 @@ def misses_figure(robust: Robustness) -> Figure:
     axes = figure.subplots(1, len(robust.misses), sharey=True, squeeze=False)[0]
     for ax, name in zip(axes, robust.misses, strict=True):
         profiles = [("nominal", robust.nominal_misses, _GREY)]
-        profiles += [("robust", robust.misses, plot.COLOURS[2])] * robust.helped
+        profiles += [("robust", robust.misses, COLOURS[2])] * robust.helped
         for text, sizes, colour in profiles:
             share = np.linspace(0, 1, len(sizes[name]))
             ax.plot(np.sort(np.maximum(sizes[name], 1e-12)), share, color=colour, label=text)

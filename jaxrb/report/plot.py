@@ -16,12 +16,11 @@ from scipy.spatial.transform import Slerp
 
 from jaxrb.errors import InputError
 from jaxrb.inertia import check, principal
-from jaxrb.report.page import png
+from jaxrb.report.page import COLOURS, png
 from jaxrb.rotations import scipy_from_quaternion
 
 __all__ = ["animation", "ellipsoid", "polhode", "profiles", "rates"]
 
-COLOURS = ("#d55e00", "#009e73", "#0072b2", "#cc79a7", "#e69f00", "#56b4e9")  # x, y, z, and more.
 _SKIN, _INK = "#9fb3c8", "#1c2430"
 _MOST_MEMBERS = 100  # More lines than this only fill the picture.
 _MOST_FRAMES = 2000
