@@ -26,6 +26,7 @@ def ratios(fit):
     return ", ".join(f"{fit.principal_moments[i]:.4f} ± {half_widths[i]:.4f}" for i in range(2))
 
 
+singles, pooled = [], []
 for name in ("log1", "log2"):
     log = rb.read_log(FOLDER / name / "Raw Data.csv")
     marked = np.loadtxt(FOLDER / f"{name}_windows.csv", delimiter=",", skiprows=1)
@@ -36,3 +37,10 @@ for name in ("log1", "log2"):
     print(f"{name}: {hits.sum()} of {len(marked)} flights found, {outside:.2%} of the time outside")
     print(f"  Imin/Imax, Imid/Imax: {ratios(fit)}")
     print(f"  in the marked windows: {ratios(rb.fit_inertia(log, windows=marked))}")
+    pooled.append(fit.principal_moments[:2])
+    singles += [rb.fit_inertia(log, windows=[w]).principal_moments_interval[:2] for w in found]
+
+low, high = np.moveaxis(singles, -1, 0)
+held = (low < np.mean(pooled, axis=0)) & (np.mean(pooled, axis=0) < high)
+print(f"one toss a fit: {held.mean():.0%} of the intervals hold the pooled ratios", end=", ")
+print(f"with a median half-width of {np.median(high - low) / 2:.3f}")

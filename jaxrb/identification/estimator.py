@@ -43,6 +43,8 @@ class Estimate:
         misfit: That of each step, at the final parameters.
         rows: What remains unexplained: the steps first, then any further evidence.
         root: A square root of the covariance of u.
+        strain: The cost's gradient along the columns of `root`, which is zero unless the tensor
+            rests on the edge of the physical ones.
         last_step: The length of the last change of inertia, in standard deviations.
     """
 
@@ -54,6 +56,7 @@ class Estimate:
     misfit: Float[np.ndarray, "steps 3"]
     rows: Rows
     root: Float[np.ndarray, "m m"]
+    strain: Float[np.ndarray, " m"]
     last_step: float
 
 
@@ -141,4 +144,5 @@ def estimate(
         residual, jacobian, np.concatenate([step_windows] + [part.window for part in parts])
     )
     misfit = model.misfit + model.by_parameters @ (factor @ step)
-    return Estimate(data, belief, values, readings, covariance, misfit, rows, root, moved)
+    strain = root.T @ (jacobian.T @ residual + precision * u)
+    return Estimate(data, belief, values, readings, covariance, misfit, rows, root, strain, moved)

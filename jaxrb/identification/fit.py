@@ -170,7 +170,7 @@ def fit_inertia(
             "by torques that are not logged. Toss the body with a tumble, or log those torques."
         )
 
-    scaling = Scaling(estimate, notes)
+    scaling = Scaling(estimate, notes, on_rig=rig is not None)
     falls = any(weightless(stretch, logs) for stretch in estimate.data.stretches)
     if rig is None or mass is None:
         answer = scaling.whole(wheels, known)

@@ -12,7 +12,7 @@ from jaxrb.identification.estimator import Estimate
 from jaxrb.identification.principal import square_root
 from jaxrb.identification.rig import Rig
 from jaxrb.identification.session import Notes, Wheels
-from jaxrb.identification.spread import blind_directions, covariance_of
+from jaxrb.identification.spread import covariance_of, hidden_errors
 from jaxrb.identification.tensors import (
     SPHERE,
     clip_to_physical,
@@ -55,8 +55,9 @@ class Scaling:
         driven: Whether wheels or torques moved the body enough to show its size about some axis.
     """
 
-    def __init__(self, estimate: Estimate, notes: Notes) -> None:
-        self._estimate, self._notes, self._blind = estimate, notes, blind_directions(estimate)
+    def __init__(self, estimate: Estimate, notes: Notes, *, on_rig: bool) -> None:
+        self._estimate, self._notes = estimate, notes
+        self._hidden = hidden_errors(estimate, on_rig=on_rig)
         self._gain = self._parameter("gain")
         gain = self._gain.value[0]
         covariance = self._covariance(stack(self._gain, self._parameter("inertia")))
@@ -72,7 +73,7 @@ class Scaling:
         return parameter(self._estimate.values, self._estimate.belief.index, name)
 
     def _covariance(self, quantity: Quantity) -> np.ndarray:
-        return covariance_of(self._estimate, quantity.jacobian, self._blind)
+        return covariance_of(self._estimate, quantity.jacobian, self._hidden)
 
     def _unknown_scale(self) -> str:
         track = self._estimate.data.track

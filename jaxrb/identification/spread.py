@@ -5,6 +5,7 @@ from jaxtyping import Float
 from scipy import linalg, stats
 
 from jaxrb.identification.estimator import Estimate
+from jaxrb.identification.gusts import gust_errors
 from jaxrb.identification.motion import linearise
 
 _BLOCKS = 12  # the fewest stretches of a log that are left out in turn
@@ -67,7 +68,7 @@ def _groups(estimate: Estimate) -> np.ndarray:
     return labels
 
 
-def blind_directions(estimate: Estimate) -> Float[np.ndarray, "m lost"]:
+def _blind_directions(estimate: Estimate) -> Float[np.ndarray, "m lost"]:
     """Changes of u that the motion does not show, each as large as the prior allows.
 
     In a steady spin the smoothed rates still wobble with the noise, and the fit takes the wobble
@@ -93,12 +94,23 @@ def blind_directions(estimate: Estimate) -> Float[np.ndarray, "m lost"]:
     return own @ np.linalg.qr(directions[:, shares > 1 / _LEAST_SIGNAL])[0]
 
 
+def hidden_errors(estimate: Estimate, *, on_rig: bool) -> Float[np.ndarray, "m k"]:
+    """A factor of the covariance of u that neither the curvature nor the scatter shows.
+
+    Gusts count only if the scatter between throws is unknown. A rig's calibration has measured it.
+    """
+    blind = _blind_directions(estimate)
+    if on_rig or len(estimate.data.stretches) >= _FEWEST_WINDOWS:
+        return blind
+    return np.hstack([blind, gust_errors(estimate)])
+
+
 def covariance_of(
     estimate: Estimate,
     jacobian: Float[np.ndarray, "k p"],
-    blind: Float[np.ndarray, "m lost"] | None = None,
+    hidden: Float[np.ndarray, "m n"] | None = None,
 ) -> Float[np.ndarray, "k k"]:
     """The covariance of quantities that have this `jacobian` by the flat parameters."""
     by_u = jacobian @ estimate.belief.factor
-    factor = by_u @ (estimate.root if blind is None else np.hstack([estimate.root, blind]))
+    factor = by_u @ (estimate.root if hidden is None else np.hstack([estimate.root, hidden]))
     return factor @ factor.T + _excess_scatter(estimate, by_u, _groups(estimate))

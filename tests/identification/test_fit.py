@@ -227,6 +227,16 @@ def test_intervals_are_neither_too_tight_nor_too_wide():
     assert 0.75 < np.sqrt(np.mean(np.square(scores))) < 1.25
 
 
+def test_intervals_of_one_toss_allow_for_a_smooth_torque_that_is_not_logged():
+    t, scores = np.arange(0, 1, 0.01), []
+    for seed in range(25):
+        omega = rates(np.diag([1.0, 3, 3.6]), [4, 5, 3], t, torque=waves(0.5, 8, seed), rtol=1e-7)
+        fit = rb.fit_inertia(record(t, omega, noise=0.002, seed=seed), windows=[(0, 1)])
+        deviations = np.diff(fit.principal_moments_interval)[:2, 0] / 3.92
+        scores.extend((fit.principal_moments[:2] - np.array([1, 3]) / 3.6) / deviations)
+    assert 0.5 < np.sqrt(np.mean(np.square(scores))) < 1.3
+
+
 def test_rates_in_the_wrong_unit_are_queried():
     assert "Check the units" in rb.fit_inertia(T[:200], np.degrees(TUMBLE[:200])).warnings[0]
 

@@ -28,6 +28,15 @@ def test_racquet_flights_and_ratios(shared, cli, name):
     assert inside.any(axis=0).mean() >= 0.9 and inside.any(axis=1).mean() >= 0.95
 
 
+def test_the_interval_of_one_toss_holds_the_result_of_many_others(shared):
+    logs = [rb.read_log(shared / "data/racquet" / name) for name in ("log1", "log2")]
+    pooled, held = rb.fit_inertia(logs[1]).principal_moments[:2], []
+    for flight in np.loadtxt(shared / "data/racquet/log1_windows.csv", delimiter=",", skiprows=1):
+        low, high = rb.fit_inertia(logs[0], windows=[flight]).principal_moments_interval[:2].T
+        held.extend((low < pooled) & (pooled < high))
+    assert np.mean(held) >= 0.85
+
+
 def test_delft_throws_through_the_rig(shared):
     setup = read_calibration(shared / "data/delft_throws/rig.toml")
     rig, errors, held = rb.calibrate(**setup), [], []
