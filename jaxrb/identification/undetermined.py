@@ -16,6 +16,8 @@ def _moments(chosen: np.ndarray) -> str:
 def _cause(fit: Fit, rates: np.ndarray) -> str:
     sizes, directions = np.linalg.eigh(rates.T @ rates)
     if sizes[1] > 0.01 * sizes[2]:
+        if sizes[0] < 1e-3 * sizes[1]:
+            return "The rates stay in one plane, as in a single flip from a clean spin."
         return "The rates vary too little."
     axis = directions[:, 2] * np.sign(directions[np.argmax(np.abs(directions[:, 2])), 2])
     along = ", ".join(f"{x:.3f}" for x in axis.round(3) + 0.0)

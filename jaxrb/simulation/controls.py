@@ -113,21 +113,21 @@ class Timeline(NamedTuple):
     saves: Int[Array, "... times"] | None = None
 
 
-def timeline(ts: Array, samples: Array | None, jumps: Array | None) -> Timeline:
-    """Merge the times of one run, or of a batch of runs."""
-    if samples is None and jumps is None:
+def timeline(ts: Array, samples: Array | None, *jumps: Array | None) -> Timeline:
+    """Merge the times of one run, or of a batch of runs. Equal times keep this order."""
+    if all(times is None for times in (samples, *jumps)):
         return Timeline(ts)
-    none = jnp.zeros(0, ts.dtype)
+    given = [times for times in (ts, samples, *jumps) if times is not None]
+    batch = jnp.broadcast_shapes(*(times.shape[:-1] for times in given))
+    joined = jnp.concatenate([jnp.broadcast_to(x, (*batch, x.shape[-1])) for x in given], axis=-1)
+    count, sampled = ts.shape[-1], 0 if samples is None else samples.shape[-1]
 
-    def merge(ts: Array, samples: Array, jumps: Array) -> tuple[Array, Array, Array]:
-        others = jnp.concatenate([samples, jumps])
-        others = jnp.where(others < ts[0], ts[0], jnp.where(others > ts[-1], ts[-1], others))
-        times = jnp.concatenate([ts, others])
+    def merge(times: Array) -> tuple[Array, Array, Array]:
+        first, last, others = times[0], times[count - 1], times[count:]
+        others = jnp.where(others < first, first, jnp.where(others > last, last, others))
+        times = jnp.concatenate([times[:count], others])
         order = jnp.argsort(times, stable=True)
-        is_sample = (order >= len(ts)) & (order < len(ts) + len(samples))
-        return times[order], jnp.cumsum(is_sample)[:-1] - 1, jnp.argsort(order)[: len(ts)]
+        is_sample = (order >= count) & (order < count + sampled)
+        return times[order], jnp.cumsum(is_sample)[:-1] - 1, jnp.argsort(order)[:count]
 
-    parts = ts, none if samples is None else samples, none if jumps is None else jumps
-    batch = jnp.broadcast_shapes(*(part.shape[:-1] for part in parts))
-    spread = (jnp.broadcast_to(part, (*batch, part.shape[-1])) for part in parts)
-    return Timeline(*jnp.vectorize(merge, signature="(a),(b),(c)->(k),(j),(a)")(*spread))
+    return Timeline(*jnp.vectorize(merge, signature="(k)->(k),(j),(a)")(joined))

@@ -11,13 +11,17 @@ from jax import lax
 
 @dataclasses.dataclass(eq=False)
 class Node:
-    """One operation. `order` is its place in the graph, after all of its arguments."""
+    """One operation. `order` is its place in the graph, after all of its arguments.
+
+    `operation` names the JAX primitive, if this is one on scalars.
+    """
 
     order: int
     function: Callable[..., Any] | None
     arguments: tuple["Term", ...]
     shape: tuple[int, ...] | None
     dtype: Any
+    operation: str = ""
 
 
 Term = Node | np.generic
@@ -55,9 +59,22 @@ class Graph:
     def input(self, shape: tuple[int, ...], dtype: Any) -> Node:
         return self.apply(object(), None, (), dtype, shape)
 
+    def scalar(
+        self,
+        operation: str,
+        function: Callable[..., Any],
+        arguments: Sequence[Term],
+        dtype: Any,
+        options: Iterable[Hashable] = (),
+    ) -> Node:
+        """The node for a JAX primitive on scalars."""
+        node = self.apply((operation, *options), function, arguments, dtype)
+        node.operation = operation
+        return node
+
     def _commuting(self, function: Callable[..., Any], a: Term, b: Term) -> Node:
         pair = sorted((a, b), key=lambda term: getattr(term, "order", -1))
-        return self.apply(function, function, pair, a.dtype)
+        return self.scalar(function.__name__, function, pair, a.dtype)
 
     def add(self, a: Any, b: Any) -> Term:
         if _is(a, 0) or _is(b, 0):
@@ -71,12 +88,12 @@ class Graph:
             return -a
         if a.function is lax.neg:
             return a.arguments[0]
-        return self.apply(lax.neg, lax.neg, (a,), a.dtype)
+        return self.scalar("neg", lax.neg, (a,), a.dtype)
 
     def sub(self, a: Any, b: Any) -> Term:
         if _is(a, 0) or not isinstance(b, Node):
             return self.add(a, self.neg(b))
-        return self.apply(lax.sub, lax.sub, (a, b), a.dtype)
+        return self.scalar("sub", lax.sub, (a, b), a.dtype)
 
     def mul(self, a: Any, b: Any) -> Term:
         if not isinstance(a, Node) and not isinstance(b, Node):

@@ -19,6 +19,7 @@ from jaxrb.simulation.controls import Sampled, Timeline, timeline
 from jaxrb.simulation.equations import Equations
 from jaxrb.simulation.run import Status
 from jaxrb.simulation.stepping import Interval, Members, Policy, Stepper
+from jaxrb.simulation.switches import Switches
 
 # Where the equations depend on time, nothing in the state warns of what is coming.
 _LEAST_STEPS_IF_TIME_DEPENDENT = 100
@@ -82,7 +83,7 @@ class _Piece(NamedTuple):
 
     begin: Array
     end: Array
-    value: Array | None
+    value: Any
     slope: Array | None
 
 
@@ -96,23 +97,25 @@ def _member_shape(leaf: Array, rank: int | None) -> tuple[int, ...]:
     return leaf.shape if rank is None else leaf.shape[leaf.ndim - rank :]
 
 
+def _flat(batch: tuple[int, ...], leaf: Array, rank: int | None) -> Array:
+    """A copy of `leaf` for each member, along one axis."""
+    shape = _member_shape(leaf, rank)
+    return jnp.broadcast_to(leaf, batch + shape).reshape(math.prod(batch), *shape)
+
+
 class _Integration:
     """One traced run. Members that have their own copy of a leaf get it on the last axis."""
 
     def __init__(self, recipe: Recipe, inputs: Inputs) -> None:
         self.recipe, self.inputs = recipe, inputs
         self.shapes = list(map(_member_shape, inputs.state, recipe.state_ranks))
-        count = math.prod(recipe.batch)
-
-        def flat(leaf: Array, rank: int | None) -> Array:
-            shape = _member_shape(leaf, rank)
-            return jnp.broadcast_to(leaf, recipe.batch + shape).reshape(count, *shape)
-
+        count, flat = math.prod(recipe.batch), functools.partial(_flat, recipe.batch)
         state = map(flat, inputs.state, recipe.state_ranks)
         y = jnp.concatenate([leaf.reshape(count, leaf.size // count) for leaf in state], axis=1)
         times = [inputs.ts, *inputs.samples[:1]]
         in_order = math.prod((jnp.diff(t) >= 0).all(-1) & jnp.isfinite(t).all(-1) for t in times)
-        line = timeline(inputs.ts, inputs.samples[0] if inputs.samples else None, inputs.jumps)
+        samples = inputs.samples[0] if inputs.samples else None
+        line = timeline(inputs.ts, samples, inputs.jumps, self._switch_times(y))
         data = _Data(inputs.system, inputs.samples, line, y, jnp.asarray(in_order, bool))
         leaves, self.structure = jax.tree.flatten(data)
         ranks = [*recipe.system_ranks, *(1, 2)[: len(inputs.samples)]]
@@ -126,6 +129,32 @@ class _Integration:
         self.axes = jax.tree.unflatten(
             self.structure, [None if x is None else -1 for x in self.members]
         )
+
+    def _switch_times(self, y: Array) -> Array | None:
+        """The times at which the equations themselves say that they switch."""
+        recipe, inputs = self.recipe, self.inputs
+        leaves = list(zip(inputs.system, recipe.system_ranks, strict=True))
+
+        def shape(leaf: Array, rank: int | None) -> Any:
+            return jax.ShapeDtypeStruct(_member_shape(leaf, rank), leaf.dtype)
+
+        switches = Switches(
+            lambda t, arrays, state: self._slope(arrays, t, *state),
+            shape(y, 0),
+            [shape(*leaf) for leaf in leaves],
+            (shape(y, 1), shape(inputs.samples[1], 1) if inputs.samples else None),
+        )
+        if not switches:
+            return None
+        own = [
+            needed and rank is not None and leaf.ndim > rank
+            for needed, (leaf, rank) in zip(switches.needs, leaves, strict=True)
+        ]
+        if not any(own):
+            return switches.times(inputs.system) - inputs.origin
+        arrays = [_flat(recipe.batch, *x) if o else x[0] for x, o in zip(leaves, own, strict=True)]
+        times = jax.vmap(switches.times, ([0 if o else None for o in own],))(arrays)
+        return times.reshape(*recipe.batch, -1) - inputs.origin
 
     def _data(self, own: Sequence[Array | None]) -> _Data:
         pairs = zip(own, self.shared, strict=True)
@@ -149,18 +178,20 @@ class _Integration:
         )
 
     def _rate(self, arrays: Sequence[Array], piece: _Piece, s: Array, y: Array) -> Array:
-        model, control = self.recipe.system.fill(arrays)
-        state = self.recipe.state.unflatten(_unpack(y, self.shapes))
         # Keep time just inside the interval, so that a jump at its edge is read from this side.
+        # An empty interval leads up to a jump, so it is read just before its end.
         begin, end = self.inputs.origin + piece.begin, self.inputs.origin + piece.end
         margin = 2 * jnp.finfo(y.dtype).eps * (abs(self.inputs.origin) + abs(piece.end))
-        margin = jnp.minimum(margin, (end - begin) / 2)
         t = begin + s
         t += lax.stop_gradient(jnp.clip(t, begin + margin, end - margin) - t)
-        if piece.value is None:
-            u = jnp.asarray(control(t, state), y.dtype)
-        else:
-            u = piece.value if piece.slope is None else piece.value + s * piece.slope
+        u = piece.value if piece.slope is None else piece.value + s * piece.slope
+        return self._slope(arrays, t, y, u)
+
+    def _slope(self, arrays: Sequence[Array], t: Array, y: Array, u: Array | None) -> Array:
+        """One member's rate, under the sampled control `u` if there is one."""
+        model, control = self.recipe.system.fill(arrays)
+        state = self.recipe.state.unflatten(_unpack(y, self.shapes))
+        u = jnp.asarray(control(t, state), y.dtype) if u is None else u
         if u.shape != (model.control_size,):
             raise InputError(
                 f"The control has shape {u.shape} for one member, but {type(model).__name__} takes "
@@ -257,7 +288,14 @@ def integrate(recipe: Recipe, inputs: Inputs) -> Results:
     """Run a batch."""
 
     def cast(leaf: Array) -> Array:
+        leaf = jnp.asarray(leaf)
         return leaf.astype(recipe.dtype) if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf
 
     state = [leaf.astype(recipe.dtype) for leaf in inputs.state]
-    return _Integration(recipe, jax.tree.map(cast, inputs._replace(state=state))).run()
+    try:
+        return _Integration(recipe, jax.tree.map(cast, inputs._replace(state=state))).run()
+    except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
+        raise InputError(
+            "A control, torque or model uses `if`, `math` or NumPy on the time or the state, which "
+            "JAX cannot compile. Write it with jax.numpy, and with jnp.where in place of `if`."
+        ) from error

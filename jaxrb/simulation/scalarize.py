@@ -208,7 +208,7 @@ class _Interpreter:
         function = self.substitutes.get((name, dtype.name)) or functools.partial(
             equation.primitive.bind, **p
         )
-        return self.graph.apply((name, *p.items()), function, terms, dtype)
+        return self.graph.scalar(name, function, terms, dtype, p.items())
 
     def _sum(self, cells: Cells, axes: Sequence[int], out: Any) -> Cells:
         length = math.prod(cells.shape[axis] for axis in axes)

@@ -61,7 +61,8 @@ def simulate(
             `(t, state) -> control` of one member. None means zero.
         rtol: Relative error allowed in each step and component: 1e-10 by default, 1e-6 in float32.
         atol: Absolute error allowed, in the units of each component. By default it equals `rtol`.
-        jumps: Increasing times [s] at which a function of time jumps. Steps end on them.
+        jumps: Increasing times [s] at which a function of time jumps. Steps end on them. Plain
+            comparisons, such as `t < 5`, are found without being listed.
         max_step: The longest step [s]. If the equations depend on time, the default is a hundredth
             of the run.
         max_steps: A member fails as soon as its pace shows that it would need more steps.

@@ -79,6 +79,11 @@ def test_a_steady_spin_leaves_the_moments_undetermined(axis, noise):
     assert holds(fit, [0.01, 0.995, 1]).all() and holds(fit, [0.99, 0.995, 1]).all()
 
 
+def test_one_flip_from_a_clean_spin_is_named_as_the_cause():
+    omega = rates(np.diag([2.0, 3, 4]), [0.01, 8, 0.01], T[:500])
+    assert "single flip" in rb.fit_inertia(record(T[:500], omega)).undetermined[0]
+
+
 def test_a_torque_about_one_axis_gives_that_moment_alone():
     def torque(t):
         return np.multiply.outer(np.sin(t), [0, 0, 1])

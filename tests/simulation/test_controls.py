@@ -6,6 +6,7 @@ import pytest
 import jaxrb as rb
 
 BODY = rb.RigidBody(np.diag([1.0, 2.0, 3.0]))
+Z = np.array([0, 0, 3.0])
 
 
 def about_z(*torques):
@@ -49,9 +50,47 @@ def test_each_member_has_its_own_sample_times():
 
 def test_a_function_is_read_on_the_right_side_of_its_jumps():
     def pulse(t, state):
-        return jnp.array([0, 0, 3.0]) * ((t >= 50) & (t <= 50.01))
+        return Z * ((t**2 >= 50**2) & (t**2 <= 50.01**2))
 
     assert spin([10, 100], pulse, jumps=[50, 50.01])[-1] == pytest.approx(0.01, abs=1e-13)
+
+
+@pytest.mark.parametrize(
+    "pulse",
+    [
+        lambda t: (t >= 50) & (t < 50.01),
+        lambda t: jnp.abs((100 - 2 * t) / 0.01) < 1,
+        lambda t: (jnp.sign(t - 50) - jnp.sign(-50.01 + t)) / 2,
+        lambda t: jnp.clip(2 - 200 * jnp.abs(t - 50), 0, 1) * 2 / 3,
+    ],
+)
+def test_a_short_pulse_is_found_in_the_function_itself(pulse):
+    assert spin([10, 100], lambda t, state: Z * pulse(t))[-1] == pytest.approx(0.01, abs=1e-11)
+
+
+class Thruster(rb.torques.BodyFixed):
+    until: jax.Array = rb.batched(default=0.0)
+
+    def __call__(self, t, state, *_):
+        return jnp.where((t > 1) & (t < self.until), self.torque, 0)
+
+
+def test_each_member_has_its_own_switch_in_a_torque():
+    until = np.array([[1.001], [0.5], [9]])
+    body = rb.RigidBody(BODY.inertia, torques=[Thruster(about_z(3, 6), until)])
+    run = rb.simulate(body, rb.BodyState(), [0, 4], control=rb.Sampled([0, 2], about_z(0, 3)))
+    want = 2 + np.array([[0.001], [0], [3]]) * np.array([[1, 2]])
+    np.testing.assert_allclose(run.states.omega[..., -1, 2], want, atol=1e-13)
+
+
+@pytest.mark.parametrize("mode", [jax.grad, jax.jacfwd])
+def test_gradient_by_a_switching_time_inside_a_function(mode):
+    def final(switch):
+        return spin([0, 1, 2], lambda t, state: jnp.where(t < switch, Z, -t * Z))[-1]
+
+    gradient = jax.jit(mode(final))
+    for switch, want in (0.7, 1.7), (1.0, 2.0), (3.0, 0):  # 1.0 is also a requested time
+        assert gradient(switch) == pytest.approx(want)
 
 
 def test_a_smooth_pulse_is_found_from_rest():
@@ -85,6 +124,8 @@ def test_gradient_by_a_switching_time_and_by_the_final_time(mode):
         (lambda: spin([0, 2], rb.Sampled([0, 1], about_z(1))), "cover the run"),
         (lambda: spin([0, 2], rb.Sampled([0, 1], about_z(1, 2), "linear")), "cover the run"),
         (lambda: spin([0, 1], rb.Sampled([0], [[1, 2]])), "takes 3 controls"),
+        (lambda: spin([0, 1], lambda t, state: Z if t < 1 else -Z), "jnp.where"),
+        (lambda: spin([0, 1], lambda t, state: Z * np.sin(t)), "jax.numpy"),
     ],
 )
 def test_bad_profiles_are_named(build, message):
