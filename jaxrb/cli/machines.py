@@ -15,12 +15,13 @@ def use_all_cores() -> None:
     """Make each core a JAX device, unless the user has chosen a number or JAX has started."""
     import jax
 
+    from jaxrb.simulation.blocks import usable_cores
+
     by_flag = "device_count" in os.environ.get("XLA_FLAGS", "")
     chosen = by_flag or jax.config.values["jax_num_cpu_devices"] > 0
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     if not chosen:
         with contextlib.suppress(RuntimeError):
-            jax.config.update("jax_num_cpu_devices", cores or 1)
+            jax.config.update("jax_num_cpu_devices", usable_cores())
 
 
 @contextlib.contextmanager

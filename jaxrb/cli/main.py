@@ -1,5 +1,7 @@
 """The `jaxrb` command: sets JAX up, runs a subcommand and turns errors into exit statuses."""
 
+import atexit
+import gc
 import importlib
 import os
 import pkgutil
@@ -20,6 +22,9 @@ _QUICK_COMMANDS = ("example", "inspect")  # these compute nothing, so they need 
 
 def _set_up_jax() -> None:
     """Turn on float64 and a private compilation cache, unless the user has chosen a cache."""
+    # Tracing makes so many objects that collecting them takes seconds, at exit too.
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
     import jax
 
     jax.config.update("jax_enable_x64", True)

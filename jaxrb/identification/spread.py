@@ -2,7 +2,7 @@
 
 import numpy as np
 from jaxtyping import Float
-from scipy import linalg, stats
+from scipy import linalg, special
 
 from jaxrb.identification.estimator import Estimate
 from jaxrb.identification.gusts import gust_errors
@@ -41,7 +41,7 @@ def _excess_scatter(
     axes, sizes = axes[:, real], np.sqrt(sizes[real])[None]
     standard = np.array(shifts) @ (axes / sizes / scale[:, None])
     freedom = len(shifts) * real.sum() / 3  # groups weigh unequally
-    if np.sum(standard**2) / real.sum() < stats.chi2.ppf(0.99, freedom) / freedom:
+    if np.sum(standard**2) / real.sum() < special.chdtri(freedom, 0.01) / freedom:
         return np.zeros_like(expected)
     # Few groups show the directions of scatter poorly, so they are blended with its mean size.
     seen = standard.T @ standard
@@ -49,7 +49,7 @@ def _excess_scatter(
     ratios, turn = np.linalg.eigh(
         trust * seen + (1 - trust) * np.mean(np.diag(seen)) * np.eye(len(seen))
     )
-    student = (stats.t.ppf(0.975, max(len(shifts) - 1, 3)) / stats.norm.ppf(0.975)) ** 2
+    student = (special.stdtrit(max(len(shifts) - 1, 3), 0.975) / special.ndtri(0.975)) ** 2
     factor = (
         (scale[:, None] * axes * sizes) @ turn * np.sqrt(np.maximum(student * ratios - 1, 0))[None]
     )

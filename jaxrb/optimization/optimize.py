@@ -15,6 +15,7 @@ from jaxrb.optimization.outcome import Outcome, judge, without_solving
 from jaxrb.optimization.plan import Plan
 from jaxrb.optimization.problem import Problem, members
 from jaxrb.optimization.strategy import Options, Round, Steps
+from jaxrb.simulation.blocks import usable_cores
 
 __all__ = ["optimize"]
 
@@ -37,7 +38,7 @@ def optimize(
     answer does not raise: see `Plan.ok` and `Plan.reason`.
 
     Args:
-        starts: How many first guesses to try. If they disagree on the best optimum, up to three
+        starts: How many first guesses to try. Where there are several close optima, up to five
             more rounds of as many follow.
         intervals: Hold the controls over this many equal intervals. By default their number suits
             the fastest motion, and they crowd where the controls change.
@@ -58,7 +59,7 @@ def optimize(
     report = progress or (lambda stage, done: None)
     with jax.enable_x64(True):
         problems, outcomes = members(problem), []
-        width = _PROBLEMS_SIDE_BY_SIDE if shooting.side_by_side() else 1
+        width = _PROBLEMS_SIDE_BY_SIDE if shooting.side_by_side() else 4 * usable_cores()
         for first in range(0, len(problems), width):
             if len(problems) > width:
                 report(f"solving {len(problems)} problems", first / len(problems))
@@ -130,6 +131,7 @@ def _drive(jobs: Sequence[Steps[Outcome]], progress: Progress | None) -> list[Ou
         stage, solutions = next(iter(rounds.values())).stage, {}
         if progress:
             progress(stage, 0)
+        shooting.expect([*requests[:1], *next(iter(rounds.values())).later])
         for index, solution in shooting.solve(requests):
             solutions[index] = solution
             if progress:

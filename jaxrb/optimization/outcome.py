@@ -13,9 +13,12 @@ from jaxrb.optimization.problem import Problem
 from jaxrb.optimization.replay import PATH_TOLERANCE, Replay, misses, tolerances
 from jaxrb.optimization.robust import Robustness
 from jaxrb.optimization.shooting import Solution
+from jaxrb.optimization.strategy import turning
 from jaxrb.optimization.transcription import DURATION_RANGE
 
 Status = Literal["optimal", "infeasible", "unconverged"]
+
+_MANY_CYCLES = 30
 
 
 @dataclasses.dataclass(frozen=True)
@@ -128,9 +131,15 @@ def _verdict(problem: Problem, solution: Solution, flight: Replay) -> tuple[Stat
         return "unconverged", "The duration runs off without end. Fix it, or give it a limit."
     if not solution.converged:
         last = f"Its last profile {listed}" if faults else "Its last profile may not be optimal"
+        advice = "Try more iterations, more starts or easier limits."
+        if (cycles := turning(problem, solution.trajectory) / (2 * np.pi)) > _MANY_CYCLES:
+            advice = (
+                f"The model nutates through {cycles:.0f} cycles, and each can be pumped for a "
+                "little gain. Limit its rates, or allow more iterations."
+            )
         return "unconverged", (
             f"The solver stopped after {solution.iterations} iterations with an optimality error "
-            f"of {solution.error:.1e}. {last}. Try more iterations, more starts or easier limits."
+            f"of {solution.error:.1e}. {last}. {advice}"
         )
     if faults:
         return "unconverged", (

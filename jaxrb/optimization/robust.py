@@ -12,7 +12,6 @@ import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Float
-from scipy.stats import norm, qmc
 
 from jaxrb.optimization.problem import Problem
 from jaxrb.optimization.replay import Replay, fly, misses, tolerances
@@ -69,6 +68,8 @@ def _rms(sizes: dict[str, np.ndarray]) -> dict[str, float]:
 
 def _design(size: int, seed: int) -> Float[np.ndarray, "samples size"]:
     """Evenly spread normal points in opposite pairs, with no correlation between their entries."""
+    from scipy.stats import norm, qmc  # It takes a second to load, so only on demand.
+
     pairs = max(_LEAST_PAIRS, size)
     half = qmc.LatinHypercube(size, seed=seed).random(pairs)
     points = norm.ppf((1 + half) / 2) * np.random.default_rng(seed).choice([-1, 1], half.shape)

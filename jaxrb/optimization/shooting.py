@@ -5,7 +5,8 @@ import contextlib
 import dataclasses
 import functools
 import operator
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -17,6 +18,7 @@ from jaxrb.optimization import interior_point
 from jaxrb.optimization.interior_point import Settings
 from jaxrb.optimization.problem import Problem
 from jaxrb.optimization.transcription import Ensemble, Scales, Transcription
+from jaxrb.simulation.blocks import usable_cores
 
 MOST_STEPS = 256
 # Off the CPU, solves of one shape run side by side, up to this many numbers in their Hessians.
@@ -27,6 +29,7 @@ _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_experimental_ynn_fusion_type": "",
     "xla_cpu_prefer_vector_width": 512,
 }
+_COMPILING: dict[Hashable, Future[Any]] = {}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -167,31 +170,69 @@ def _solution(request: Request, program: Transcription, result: Sequence[np.ndar
 
 
 def side_by_side() -> bool:
-    """A CPU takes solves in turn, so that none waits for the slowest. Other devices take many."""
+    """Each core of a CPU takes solves in turn, so that none waits. Other devices take many."""
     return jax.default_backend() != "cpu"
+
+
+def _arguments(request: Request) -> Any:
+    return *transcribe(request), request.settings
+
+
+def _shape(arguments: Any) -> Hashable:
+    """What solves must share to share a compiled program."""
+    leaves, structure = jax.tree.flatten(arguments)
+    return structure, *(leaf.shape if eqx.is_array(leaf) else leaf for leaf in leaves)
+
+
+def _solved(arguments: Any) -> Any:
+    with jax.enable_x64(True):  # The setting belongs to the thread.
+        return jax.device_get(_solve_one()(*arguments))
+
+
+def _compiling(arguments: Any) -> Future[Any]:
+    """A solve of no steps on a thread of its own, begun at most once for each shape."""
+    if (shape := _shape(arguments)) not in _COMPILING:
+        idle = (*arguments[:-1], arguments[-1]._replace(most_iterations=np.array(0)))
+        pool = ThreadPoolExecutor(1)
+        _COMPILING[shape] = pool.submit(_solved, idle)
+        pool.shutdown(wait=False)
+    return _COMPILING[shape]
+
+
+def expect(requests: Sequence[Request]) -> None:
+    """Start to compile for solves like these, if there are cores to spare."""
+    if usable_cores() > 1 and not side_by_side():
+        for request in requests:
+            _compiling(_arguments(request))
+
+
+def _in_threads(group: Sequence[Any]) -> Iterator[Any]:
+    wait([_compiling(group[0])])
+    with ThreadPoolExecutor(usable_cores()) as pool:
+        yield from pool.map(_solved, group)
+
+
+def _in_batches(group: Sequence[Any]) -> Iterator[Any]:
+    nodes, size = group[0][1].shape
+    width = max(1, _MOST_BATCH_ENTRIES // (nodes * size**2))
+    for first in range(0, len(group), width):
+        part = list(group[first : first + width])
+        # Padding to a power of two bounds the number of shapes to compile.
+        padded = part + part[-1:] * (2 ** (len(part) - 1).bit_length() - len(part))
+        results = jax.device_get(_solve_many(*stack(padded)))
+        yield from ([result[row] for result in results] for row in range(len(part)))
 
 
 def solve(requests: Sequence[Request]) -> Iterator[tuple[int, Solution]]:
     """Solve a batch of requests, yielding each one's index and solution as it is ready."""
-    if not side_by_side():
-        for index, request in enumerate(requests):
-            program, w, costates = transcribe(request)
-            result = jax.device_get(_solve_one()(program, w, costates, request.settings))
-            yield index, _solution(request, program, result)
-        return
+    arguments = [_arguments(request) for request in requests]
     alike = collections.defaultdict(list)
-    for index, request in enumerate(requests):
-        arguments = (*transcribe(request), request.settings)
-        alike[jax.tree.structure(arguments), arguments[1].shape].append((index, arguments))
-    for (_, (k, size)), group in alike.items():
-        width = max(1, _MOST_BATCH_ENTRIES // (k * size**2))
-        for first in range(0, len(group), width):
-            part = group[first : first + width]
-            # Padding to a power of two bounds the number of shapes to compile.
-            padded = part + part[-1:] * (2 ** (len(part) - 1).bit_length() - len(part))
-            results = jax.device_get(_solve_many(*stack([arguments for _, arguments in padded])))
-            for row, (index, arguments) in enumerate(part):
-                yield index, _solution(requests[index], arguments[0], [r[row] for r in results])
+    for index, own in enumerate(arguments):
+        alike[_shape(own)].append(index)
+    run = _in_batches if side_by_side() else _in_threads
+    for indices in alike.values():
+        for index, result in zip(indices, run([arguments[i] for i in indices]), strict=True):
+            yield index, _solution(requests[index], arguments[index][0], result)
 
 
 def model_gradient(solution: Solution) -> Any:

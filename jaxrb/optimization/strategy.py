@@ -15,6 +15,7 @@ from scipy.ndimage import maximum_filter1d
 from jaxrb.optimization import mesh
 from jaxrb.optimization.guess import Guesser
 from jaxrb.optimization.interior_point import Settings
+from jaxrb.optimization.kicks import kicked
 from jaxrb.optimization.probe import fastest_rate
 from jaxrb.optimization.problem import Problem
 from jaxrb.optimization.replay import PATH_TOLERANCE, Replay, replay, tolerances
@@ -26,7 +27,11 @@ _SEARCH_SPAN, _SEARCH_STEP = 3.5, 0.8
 _FINAL_SPAN, _FINAL_STEP = 1.0, 0.25
 # Local optima this close to the best on the coarse grid may overtake it on the fine one.
 _RIVAL_GAP, _MOST_RIVALS = 0.01, 3
-_MOST_REPEATS = 3
+# Another optimum this close to the best, or this many radians of nutation, suggests better ones.
+_RUGGED_GAP, _RUGGED_TURN = 0.1, 4 * math.pi
+_MOST_REPEATS, _CALM_REPEATS = 5, 2
+# The Newton steps on the coarsest grid that all rounds may take, for each start of the first.
+_BUDGET = 300
 # The replay is corrected until it is within this fraction of its tolerances.
 _AIM = 0.2
 
@@ -42,23 +47,32 @@ class Options(NamedTuple):
 
 
 class Round(NamedTuple):
+    """Solves that are wanted now, and a sample of those that will probably follow."""
+
     stage: str
     requests: Sequence[Request]
+    later: Sequence[Request] = ()
 
 
 _Result = TypeVar("_Result")
 Steps = Generator[Round, list[Solution], _Result]
 
 
-def _turning(problem: Problem, path: Trajectory) -> float:
+def turning(problem: Problem, path: Trajectory) -> float:
     """The radians that the fastest motion would cover in the whole duration."""
     return path.duration * fastest_rate(problem, path.t, path.states[:, 0], path.controls)
 
 
 def steps_for(problem: Problem, path: Trajectory, radians: float) -> int:
     """The steps in each interval that keep one step within `radians` of the fastest motion."""
-    span = _turning(problem, path) * np.diff(path.tau).max()
+    span = turning(problem, path) * np.diff(path.tau).max()
     return int(np.clip(np.ceil(span / radians), 1, MOST_STEPS))
+
+
+def _final_nodes(angle: float, options: Options) -> int:
+    if options.intervals is not None:
+        return options.intervals + 1
+    return mesh.nodes_for(mesh.FINAL_NODES, angle / _FINAL_SPAN)
 
 
 def _rank(solution: Solution) -> tuple[int, float]:
@@ -78,13 +92,41 @@ def _search(problem: Problem, options: Options, stretch: float) -> Steps[list[So
         )
 
     paths = starts(mesh.SEARCH_NODES)
-    turning = _turning(problem, paths[0])
-    nodes = mesh.nodes_for(mesh.SEARCH_NODES, turning / _SEARCH_SPAN)
+    angle = turning(problem, paths[0])
+    nodes = mesh.nodes_for(mesh.SEARCH_NODES, angle / _SEARCH_SPAN)
     paths = paths if nodes == mesh.SEARCH_NODES else starts(nodes)
-    steps = int(np.clip(np.ceil(turning / nodes / _SEARCH_STEP), 1, MOST_STEPS))
+    steps = int(np.clip(np.ceil(angle / nodes / _SEARCH_STEP), 1, MOST_STEPS))
     scales, settings = scales_of(problem, paths), options.settings(0.1, 1e-5)
     requests = [Request(problem, scales, path, steps, settings) for path in paths]
+    fine = mesh.moved(paths[0], np.linspace(0, 1, _final_nodes(angle, options)))
+    later = [requests[0]._replace(start=fine)]
+    return sorted((yield Round("trying starts", requests, later)), key=_rank)
+
+
+def _kick(found: Sequence[Solution], options: Options) -> Steps[list[Solution]]:
+    """Solve from starts around the best of `found`."""
+    request, path = found[0].request, found[0].trajectory
+    guesses = Guesser(request.problem, path.tau, options.starts, options.seed).starts(1)
+    request = request._replace(settings=options.settings(0.1, 1e-5))
+    paths = kicked(request.problem, path, guesses, options.seed)
+    requests = [request._replace(start=start) for start in paths]
     return sorted((yield Round("trying starts", requests)), key=_rank)
+
+
+def _work(solutions: Sequence[Solution]) -> float:
+    """What `solutions` took, in Newton steps on the coarsest grid."""
+    steps = (s.iterations * len(s.trajectory.tau) * s.request.steps for s in solutions)
+    return sum(steps) / mesh.SEARCH_NODES
+
+
+def _is_rugged(found: Sequence[Solution]) -> bool:
+    """Whether there is reason to expect an optimum better than the best of `found`."""
+    if not (optima := distinct(found)):
+        return False
+    best = optima[0]
+    rivalled = any(s.cost - best.cost < _RUGGED_GAP * abs(best.cost) for s in optima[1:])
+    nutates = turning(best.request.problem, best.trajectory) > _RUGGED_TURN
+    return rivalled or nutates or is_lucky(found)
 
 
 def _settle(found: list[Solution], options: Options) -> Steps[list[Solution]]:
@@ -111,8 +153,8 @@ def _settle(found: list[Solution], options: Options) -> Steps[list[Solution]]:
 def search(problem: Problem, options: Options) -> Steps[list[Solution]]:
     """The coarse solutions, best first.
 
-    A search that finds none, or that ran too coarse, is redone with longer durations. One whose
-    best optimum looks like a lucky find is repeated from new starts.
+    A search that finds none, or that ran too coarse, is redone with longer durations. Where optima
+    abound, it goes on from around the best, and once from new starts, until it stops gaining.
     """
     found = yield from _search(problem, options, 1)
     best, seeds = found[0], itertools.count(options.seed + 1)
@@ -123,12 +165,20 @@ def search(problem: Problem, options: Options) -> Steps[list[Solution]]:
         stretch = best.trajectory.duration / float(best.request.scales.duration)
         if stretch > 1.5:
             found = yield from _search(problem, options._replace(seed=next(seeds)), stretch)
-    found = yield from _settle(sorted(found, key=_rank), options)
-    for _ in range(_MOST_REPEATS):
-        if not is_lucky(found) or found[0].request.steps > 1:  # Fast motion makes repeats costly.
+    spent = latest = _work(found)
+    found, calm = (yield from _settle(sorted(found, key=_rank), options)), 0
+    for number in range(_MOST_REPEATS):
+        affordable = spent + latest <= _BUDGET * options.starts
+        if calm == _CALM_REPEATS or not affordable or not _is_rugged(found):
             break
-        more = yield from _search(problem, options._replace(seed=next(seeds)), 1)
-        found = sorted(found + (yield from _settle(more, options)), key=_rank)
+        anew, before = options._replace(seed=next(seeds)), found[0]
+        more = yield from (_search(problem, anew, 1) if number == 1 else _kick(found, anew))
+        spent += (latest := _work(more))
+        more = yield from _settle(more, options)
+        if number != 1:  # Falling back into a known optimum says nothing of how common it is.
+            more = [s for s in distinct(more) if not any(_alike(s, known) for known in found)]
+        found = sorted(found + more, key=_rank)
+        calm = calm + 1 if _alike(found[0], before) else 0
     return found
 
 
@@ -174,8 +224,7 @@ def rivals_among(found: Sequence[Solution]) -> list[Solution]:
 def refine(rivals: Sequence[Solution], options: Options) -> Steps[Solution]:
     """Solve the `rivals` on a fine grid, and adapt the winner's grid until its cost settles."""
     problem, best = rivals[0].request.problem, rivals[0]
-    nodes = mesh.nodes_for(mesh.FINAL_NODES, _turning(problem, best.trajectory) / _FINAL_SPAN)
-    nodes = nodes if options.intervals is None else options.intervals + 1
+    nodes = _final_nodes(turning(problem, best.trajectory), options)
     fine = yield Round("refining", [_on_new_grid(rival, options, nodes) for rival in rivals])
     before, best = min(zip(rivals, fine, strict=True), key=lambda pair: _rank(pair[1]))
 
@@ -223,7 +272,9 @@ def verify(solution: Solution, options: Options) -> Steps[tuple[Solution, Replay
         if fault <= _AIM or not rounds_left or not solution.feasible:
             break
         request = request._replace(start=path, settings=options.settings(1e-4, 1e-7))
-        if inexact > _AIM and request.steps < MOST_STEPS:
+        if not solution.converged:  # Short steps are dear, and wasted on a path that still moves.
+            request = request._replace(steps=steps_for(problem, path, _FINAL_STEP))
+        elif inexact > _AIM and request.steps < MOST_STEPS:
             growth = np.clip(1.2 * (inexact / _AIM) ** 0.25, 1.3, 6)
             request = request._replace(steps=min(MOST_STEPS, math.ceil(growth * request.steps)))
         if drift < _AIM * PATH_TOLERANCE:

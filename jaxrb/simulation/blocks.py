@@ -1,5 +1,6 @@
 """Lays a batch out for the hardware: members last, in blocks, over devices."""
 
+import os
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -37,6 +38,11 @@ LEAST_MEMBERS_PER_DEVICE = 256
 
 def layout_for(platform: str) -> Layout:
     return CPU if platform == "cpu" else ACCELERATOR
+
+
+def usable_cores() -> int:
+    """How many of this machine's cores the process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def members_last(members: PyTree) -> PyTree:

@@ -50,6 +50,29 @@ def test_reference_problems(shared, name):
     assert plan.objective == pytest.approx(BEST_KNOWN[name], rel=2e-3)
 
 
+SWINGING = """
+start = { angles_deg = [0, 46.5], spin_rpm = 286 }
+goal = { angles_deg = [161, 91.4], rates = [0, 0] }
+limits = { control = [11.8, 12.7], theta_deg = [32, 148] }
+objective = { minimize = "time" }
+[model]
+kind = "gimbal"
+outer_inertia = 0.478
+inner_inertia = [0.054, 0.037, 0.065]
+rotor_inertia = { transverse = 0.101, spin = 0.182 }
+spin = "free"
+"""
+
+
+def test_further_rounds_find_an_optimum_that_few_starts_lead_to(tmp_path):
+    """Nine starts in ten end at 1.02 s. The replay in SciPy shows that the quicker one is real."""
+    path = tmp_path / "swinging.toml"
+    path.write_text(SWINGING, encoding="utf-8")
+    plan = rb.optimize(rb.read_problem(path))
+    assert_flies(plan, path)
+    assert plan.objective < 0.94
+
+
 @pytest.mark.parametrize(("moment", "duration"), [(1e-3, 0.5), (1e7, 4000.0)])
 @pytest.mark.parametrize("angle", [1e-4, 2.0])
 def test_least_effort_at_any_scale(moment, duration, angle):
