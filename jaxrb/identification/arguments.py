@@ -10,8 +10,8 @@ import numpy as np
 
 from jaxrb.errors import InputError
 from jaxrb.identification.log import Log
+from jaxrb.identification.pooling import Wheels
 from jaxrb.identification.rig import Rig
-from jaxrb.identification.session import Wheels
 from jaxrb.identification.windows import FEWEST_SAMPLES, Windows
 
 MOMENT_NAMES = ("x", "y", "z", "min", "mid", "max")

@@ -16,8 +16,7 @@ from jaxrb.identification.fit import fit_inertia
 from jaxrb.identification.log import Log
 from jaxrb.identification.motion import Data, Values
 from jaxrb.identification.parameters import Belief, unflatten
-from jaxrb.identification.rig import Rig, Throws, parameter_shapes
-from jaxrb.identification.session import (
+from jaxrb.identification.pooling import (
     Notes,
     Start,
     Wheels,
@@ -26,6 +25,7 @@ from jaxrb.identification.session import (
     weightless,
     windows_of,
 )
+from jaxrb.identification.rig import Rig, Throws, parameter_shapes
 from jaxrb.identification.spread import covariance_of
 from jaxrb.identification.tensors import entries, tensor
 from jaxrb.inertia import check

@@ -15,10 +15,7 @@ from jaxrb.identification.checks import fitted_readings
 from jaxrb.identification.estimator import Estimate
 from jaxrb.identification.log import Log
 from jaxrb.identification.parameters import Belief
-from jaxrb.identification.result import Fit, Trace
-from jaxrb.identification.rig import Rig
-from jaxrb.identification.scale import Answer, Scaling
-from jaxrb.identification.session import (
+from jaxrb.identification.pooling import (
     Notes,
     Start,
     Wheels,
@@ -27,6 +24,9 @@ from jaxrb.identification.session import (
     weightless,
     windows_of,
 )
+from jaxrb.identification.result import Fit, Trace
+from jaxrb.identification.rig import Rig
+from jaxrb.identification.scale import Answer, Scaling
 from jaxrb.identification.tensors import tensor
 from jaxrb.identification.track import runs
 from jaxrb.identification.undetermined import in_words

@@ -9,9 +9,9 @@ from jaxrb.errors import NoAnswerError
 from jaxrb.identification.arguments import MOMENT_NAMES
 from jaxrb.identification.bodies import Quantity, assembly, divide, parameter, stack, without_rig
 from jaxrb.identification.estimator import Estimate
+from jaxrb.identification.pooling import Notes, Wheels
 from jaxrb.identification.principal import square_root
 from jaxrb.identification.rig import Rig
-from jaxrb.identification.session import Notes, Wheels
 from jaxrb.identification.spread import covariance_of, hidden_errors
 from jaxrb.identification.tensors import (
     SPHERE,

@@ -18,7 +18,7 @@ def study_figure(study: Study) -> Figure:
     for i, name in enumerate(names):
         axes = figure.add_subplot(rows, _ACROSS, i + 1)
         if study.bands is not None:
-            ts, (least, low, median, high, most) = study.ts, study.bands[..., i]
+            ts, (least, low, median, high, most) = study.t, study.bands[..., i]
             axes.fill_between(
                 ts, least, most, color="#c6dbef", linewidth=0, label="95 % of members"
             )
@@ -26,9 +26,9 @@ def study_figure(study: Study) -> Figure:
             axes.plot(ts, median, color="#1f5fa0", linewidth=1, label="median")
         if i < len(study.columns):
             style = "-" if study.bands is None else "--"
-            axes.plot(study.ts, study.nominal[:, i], f"k{style}", linewidth=0.9, label="nominal")
+            axes.plot(study.t, study.nominal[:, i], f"k{style}", linewidth=0.9, label="nominal")
         axes.set_title(f"{name} [{study.units[name]}]".removesuffix(" []"), fontsize=10)
-        axes.set_xlim(study.ts[0], study.ts[-1])
+        axes.set_xlim(study.t[0], study.t[-1])
         if i + _ACROSS >= len(names):
             axes.set_xlabel("time [s]")
     if study.bands is not None:

@@ -34,14 +34,14 @@ class Run:
     """The result of `simulate`.
 
     Attributes:
-        ts: The requested times [s].
-        states: The state at each time. Every field has the shape (*batch, len(ts), ...). A member
+        t: The requested times [s].
+        states: The state at each time. Every field has the shape (*batch, len(t), ...). A member
             that failed holds NaN from then on.
         status: How each member ended, as a `Status`.
         steps: The number of steps that each member tried.
     """
 
-    ts: Float[Array | np.ndarray, "... times"]
+    t: Float[Array | np.ndarray, "... times"]
     states: Any
     status: Int[Array, "..."]
     steps: Int[Array, "..."]
@@ -63,7 +63,7 @@ class Run:
 
     def summary(self) -> str:
         """A few readable lines."""
-        ts, steps = np.asarray(self.ts), np.asarray(self.steps)
+        ts, steps = np.asarray(self.t), np.asarray(self.steps)
         members = f"{steps.size} members, shaped {steps.shape}," if steps.ndim else "one member"
         lines = [
             f"Run of {members} at {ts.shape[-1]} times from {ts.min():.6g} to {ts.max():.6g} s",

@@ -21,7 +21,7 @@ class Study:
         model: The name of the model's class.
         members: How many were run.
         seed: The seed of their draws.
-        ts: The scenario's times [s], or for a batch at most 501 of them.
+        t: The scenario's times [s], or for a batch at most 501 of them.
         columns: A name for each entry of the state.
         nominal: The nominal state at each time.
         units: The unit of each column, where it is known.
@@ -38,7 +38,7 @@ class Study:
     model: str
     members: int = 1
     seed: int
-    ts: Float[np.ndarray, " times"]
+    t: Float[np.ndarray, " times"]
     columns: tuple[str, ...]
     nominal: Float[np.ndarray, "times columns"]
     units: Mapping[str, str]
@@ -66,7 +66,7 @@ class Study:
             "model": self.model,
             "members": self.members,
             "seed": self.seed,
-            "duration": float(self.ts[-1] - self.ts[0]),
+            "duration": float(self.t[-1] - self.t[0]),
             "failed": self.failed,
             "failures": dict(self.failures),
             "failed_members": [{"member": i, "reason": why} for i, why in self.failed_members],
@@ -75,7 +75,7 @@ class Study:
         }
 
     def _title(self) -> str:
-        span = f"{self.model} over {self.ts[-1] - self.ts[0]:.6g} s"
+        span = f"{self.model} over {self.t[-1] - self.t[0]:.6g} s"
         if self.members == 1:
             return f"{span}: one run, which {'finished' if self.ok else 'failed'}"
         return f"{span}: {self.members:,} members from seed {self.seed}, {self.failed:,} failed"

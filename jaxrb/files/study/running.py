@@ -100,12 +100,12 @@ def run_share(
 
 
 def _write_trajectory(path: Path, scenario: Scenario, study: Study) -> None:
-    names, columns = ["t", *study.columns], [study.ts, study.nominal]
+    names, columns = ["t", *study.columns], [study.t, study.nominal]
     control = scenario.control
     if isinstance(control, Sampled):
-        columns.append(np.asarray(control(study.ts)))
+        columns.append(np.asarray(control(study.t)))
     elif not callable(control):
-        size = (len(study.ts), scenario.model.control_size)
+        size = (len(study.t), scenario.model.control_size)
         columns.append(np.broadcast_to(0.0 if control is None else control, size))
     names += control_columns(scenario.model) if len(columns) > 2 else []
     text = io.StringIO()

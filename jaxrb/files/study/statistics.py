@@ -104,7 +104,7 @@ def first_look(scenario: Scenario) -> Study:
         model=type(scenario.model).__name__,
         members=scenario.members,
         seed=scenario.seed,
-        ts=ts,
+        t=ts,
         columns=tuple(layout.names),
         nominal=nominal,
         units=units,
