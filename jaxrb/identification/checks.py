@@ -74,8 +74,11 @@ def _torque_by_span(estimate: Estimate) -> tuple[np.ndarray, np.ndarray, np.ndar
     return data.window[data.spans], lacking, acting + 1e-200
 
 
-def doubts(estimate: Estimate, logs: Sequence[Log], warnings: list[str]) -> bool:
-    """Add a warning for each reason to doubt `estimate`, and return whether it can be trusted."""
+def doubts(estimate: Estimate, logs: Sequence[Log], warnings: list[str]) -> tuple[bool, bool]:
+    """Add a warning for each reason to doubt `estimate`.
+
+    Returns whether it can be trusted, and whether torques outside the model act in every window.
+    """
     window, lacking, acting = _torque_by_span(estimate)
     shares = np.sqrt(np.bincount(window, lacking) / np.bincount(window, acting))
     for stretch, share in zip(estimate.data.stretches, shares, strict=True):
@@ -93,4 +96,5 @@ def doubts(estimate: Estimate, logs: Sequence[Log], warnings: list[str]) -> bool
             )
     # One release in a window is outweighed. Torque all along it is not.
     usual = np.quantile(lacking / acting, 0.4, weights=acting**0.25, method="inverted_cdf")
-    return bool(np.sqrt(usual) < _HOPELESS or shares.max() < _DOUBTFUL)
+    trusted = np.sqrt(usual) < _HOPELESS or shares.max() < _DOUBTFUL
+    return bool(trusted), bool(shares.min() > _DOUBTFUL)

@@ -108,7 +108,10 @@ def _result(
     )
     if estimate.last_step > 1 and fit.determined:
         notes.distrust("The fit did not settle. Give windows of clean free motion with --window.")
-    undetermined = [*in_words(fit, estimate.readings[:, :3]), answer.unknown_scale]
+    if notes.disturbed and not fit.determined:
+        notes.distrust("No window holds enough free motion. Keep handling out of the windows.")
+    words = in_words(fit, estimate.readings[:, :3], disturbed=notes.disturbed)
+    undetermined = [*words, answer.unknown_scale]
     return dataclasses.replace(
         fit,
         ok=notes.ok,

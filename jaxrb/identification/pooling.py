@@ -65,11 +65,15 @@ def _stretch(log: Log, number: int, start: float, end: float) -> Stretch:
 
 @dataclasses.dataclass
 class Notes:
-    """What a fit has to tell the user, gathered as it goes."""
+    """What a fit has to tell the user, gathered as it goes.
+
+    `disturbed` says that torques outside the model act in every window.
+    """
 
     warnings: list[str]
     dropped: list[Window] = dataclasses.field(default_factory=list)
     ok: bool = True
+    disturbed: bool = False
 
     @classmethod
     def of(cls, logs: Sequence[Log]) -> "Notes":
@@ -250,7 +254,8 @@ def estimate_agreeing(
         notes.drop(logs[log], start, end, f"it misses the common fit {ratio:.0f} times as much")
     if odd:
         result = fit([stretch for window, stretch in enumerate(stretches) if window not in odd])
-    notes.ok &= doubts(result, logs, notes.warnings)
+    trusted, notes.disturbed = doubts(result, logs, notes.warnings)
+    notes.ok &= trusted
     return result
 
 

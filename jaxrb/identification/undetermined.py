@@ -29,11 +29,12 @@ def _cause(fit: Fit, rates: np.ndarray) -> str:
     return cause
 
 
-def in_words(fit: Fit, rates: Float[np.ndarray, "n 3"]) -> list[str]:
+def in_words(fit: Fit, rates: Float[np.ndarray, "n 3"], *, disturbed: bool) -> list[str]:
     """What `fit`, to these smoothed `rates`, leaves open of the moments and axes."""
     if not fit.determined:
+        cause = "Torques that are not logged hide them." if disturbed else _cause(fit, rates)
         return [
-            f"The principal moments and axes are undetermined. {_cause(fit, rates)} Record a "
+            f"The principal moments and axes are undetermined. {cause} Record a "
             "tumble about an axis well between the principal ones, or apply torques about all "
             "three axes."
         ]

@@ -7,7 +7,7 @@ from scipy.signal import lfilter
 
 import jaxrb as rb
 from jaxrb.identification.kernel import advance_block
-from tests.simulated_logs import random_tumble, rates, record, tilted, waves
+from tests.simulated_logs import handled, random_tumble, rates, record, tilted, waves
 
 T = np.arange(0, 8, 0.01)
 START = np.array([1.0, 2.0, 3.0])
@@ -82,6 +82,13 @@ def test_a_steady_spin_leaves_the_moments_undetermined(axis, noise):
 def test_one_flip_from_a_clean_spin_is_named_as_the_cause():
     omega = rates(np.diag([2.0, 3, 4]), [0.01, 8, 0.01], T[:500])
     assert "single flip" in rb.fit_inertia(record(T[:500], omega)).undetermined[0]
+
+
+def test_a_window_that_is_mostly_handling_is_not_trusted():
+    t, omega, _ = handled([rates(INERTIA, [3, 9, 6], np.arange(0, 0.8, 0.005))], 0.005)
+    fit = rb.fit_inertia(record(t, omega), windows=[(0.5, 1.55)])
+    assert not fit.ok
+    assert "vary too little" not in " ".join(fit.undetermined)
 
 
 def test_a_torque_about_one_axis_gives_that_moment_alone():
