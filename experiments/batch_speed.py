@@ -32,7 +32,7 @@ TOOLS = {
     "heyoka": (tools.heyoka, MEMBERS, [10.0**-k for k in (6, 9, 10, 11, 12, 13)], 2**20),
     "vmap(diffeqsolve)": (tools.plain_diffrax, 256, TOLERANCES, 1024),
     "SciPy": (tools.scipy, 16, TOLERANCES, 64),
-    "MuJoCo": (tools.mujoco, 4, [1e-3, 1e-4, 1e-5], 1),
+    "MuJoCo": (tools.mujoco, 4, [3e-3, 1e-3, 7e-4, 5e-4, 3.5e-4, 2.5e-4, 1.7e-4, 1e-4], 1),
 }
 
 
@@ -168,7 +168,8 @@ def sizes(name, setting):
     curve = []
     for count in (n for n in (1, 32, 1024, 32768, 2**20) if n <= largest):
         run = tool(bodies(count))
-        curve.append((count, count / best_of([lambda run=run: run(setting)], 2)[0]))
+        rounds = 2 if count > 1024 else 8
+        curve.append((count, count / best_of([lambda run=run: run(setting)], rounds)[0]))
     return {"curve": curve, "megabytes": peak_megabytes()}
 
 
