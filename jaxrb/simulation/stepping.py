@@ -157,7 +157,8 @@ class Stepper:
             norm = squared_norm(
                 *lax.stop_gradient((error, members.y, y1)), policy.rtol, policy.atol
             )
-            norm = jnp.where(finite & ~jnp.isnan(norm), norm, jnp.inf)
+            # XLA stores the result of a root. A plain sum it would recompute for every use.
+            norm = jnp.sqrt(jnp.where(finite & ~jnp.isnan(norm), norm, jnp.inf))
             accept = active & (norm <= 1)
             dt = jnp.minimum(s1 - s0, members.dt) * self._growth(norm)
             dt = jnp.where(accept & last, jnp.maximum(dt, members.dt), dt)
@@ -174,12 +175,12 @@ class Stepper:
         y = jnp.where(accept[None], y1, members.y)
         return Cursor(Members(y, dt, steps, status), jnp.where(accept, s1, s0), mark, attempts)
 
-    def _growth(self, squared_error: Lanes) -> Lanes:
-        dtype, squared_error = squared_error.dtype, squared_error.astype(jnp.float32)
+    def _growth(self, error: Lanes) -> Lanes:
+        dtype, error = error.dtype, error.astype(jnp.float32)
         if self.error_order == 8:  # square roots vectorise on a CPU, and powers do not
-            root = jnp.sqrt(jnp.sqrt(jnp.sqrt(jnp.sqrt(squared_error))))
+            root = jnp.sqrt(jnp.sqrt(jnp.sqrt(error)))
         else:
-            root = squared_error ** (0.5 / self.error_order)
+            root = error ** (1 / self.error_order)
         return jnp.clip(_SAFETY / root, _MOST_SHRINK, _MOST_GROWTH).astype(dtype)
 
     def cross(self, interval: Interval, members: Members) -> Members:
