@@ -29,7 +29,7 @@ TOLERANCES = [1e-6, 1e-8, 1e-9, 3e-10, 1e-10, 4e-11, 1e-11, 3e-12, 1e-12, 1e-13]
 # name: (tool, members, settings from loose to tight, largest batch)
 TOOLS = {
     "jaxrb": (tools.jaxrb, MEMBERS, TOLERANCES, 2**20),
-    "heyoka": (tools.heyoka, MEMBERS, [10.0**-k for k in (6, 9, 10, 11, 12, 13)], 2**20),
+    "heyoka": (tools.fastest_heyoka, MEMBERS, [10.0**-k for k in (6, 9, 10, 11, 12, 13)], 2**20),
     "vmap(diffeqsolve)": (tools.plain_diffrax, 256, TOLERANCES, 1024),
     "SciPy": (tools.scipy, 16, TOLERANCES, 64),
     "MuJoCo": (tools.mujoco, 4, [3e-3, 1e-3, 7e-4, 5e-4, 3.5e-4, 2.5e-4, 1.7e-4, 1e-4], 1),
@@ -157,7 +157,8 @@ def precision(workload, name):
     exact = np.load(OUT / "reference.npy")[:count]
     for setting in settings:
         error = abs(as_array(run(setting)) - exact).max()
-        curve.append((setting, error, timed(run, setting)[0] / count))
+        seconds = best_of([functools.partial(run, setting)], 5 if count == MEMBERS else 1)[0]
+        curve.append((setting, error, seconds / count))
         if error <= TARGET:
             break
     return {"curve": curve, "first call": first_call, "megabytes": memory}

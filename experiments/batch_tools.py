@@ -7,6 +7,7 @@ can be prepared beforehand is, and is not timed.
 import functools
 import itertools
 import math
+import timeit
 
 import numpy as np
 from batch_workloads import gimbal_rate, quaternion_rate
@@ -81,6 +82,17 @@ def heyoka(work, width=16):
         return out
 
     return run
+
+
+def fastest_heyoka(work):
+    """`heyoka` at the batch width that is quickest on some of the members."""
+
+    def seconds(width):
+        return min(
+            timeit.repeat(functools.partial(heyoka(work.first(2048), width), 1e-8), number=1)
+        )
+
+    return heyoka(work, min((8, 16, 32), key=seconds))
 
 
 def plain_diffrax(work):
