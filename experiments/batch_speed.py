@@ -72,7 +72,7 @@ def headline():
     ours = tools.jaxrb(work)
     first_call = timed(ours, 1e-6)[0]
     rtol = matched(ours, TOLERANCES, exact)
-    peers = [tools.heyoka(work, width) for width in (8, 16, 32)]
+    peers = [tools.heyoka(work, width) for width in tools.HEYOKA_WIDTHS]
     tol = matched(peers[0], TOOLS["heyoka"][2], exact)
 
     def loss(*members):

@@ -12,6 +12,8 @@ import timeit
 import numpy as np
 from batch_workloads import gimbal_rate, quaternion_rate
 
+HEYOKA_WIDTHS = 8, 16, 32
+
 
 def jaxrb_call(work, parameters, y0, control, **options):
     import jaxrb as rb
@@ -92,7 +94,7 @@ def fastest_heyoka(work):
             timeit.repeat(functools.partial(heyoka(work.first(2048), width), 1e-8), number=1)
         )
 
-    return heyoka(work, min((8, 16, 32), key=seconds))
+    return heyoka(work, min(HEYOKA_WIDTHS, key=seconds))
 
 
 def plain_diffrax(work):

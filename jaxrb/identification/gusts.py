@@ -14,7 +14,7 @@ from jaxrb.identification.tensors import tensor
 _KNOTS = 32
 _LENGTHS = (1, 2, 4, 8, 16)  # of the torque's correlation, in knots
 _LEVELS = np.logspace(-2, 6, 33)  # of its variance, in units of the least that could show
-_SHOWN = 6.0  # twice the log likelihood ratio, which white torque passes once in a hundred fits
+_SHOWN = 6.0  # twice the log likelihood ratio, which white torque seldom reaches
 
 
 def _pulses(estimate: Estimate) -> tuple[Float[np.ndarray, "rows 3*knots"], np.ndarray]:

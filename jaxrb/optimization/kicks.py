@@ -5,7 +5,6 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxrb.optimization import mesh
 from jaxrb.optimization.layout import ATTITUDE
 from jaxrb.optimization.problem import Problem
 from jaxrb.optimization.shooting import Trajectory
@@ -22,12 +21,14 @@ def _dented(best: Trajectory, rng: np.random.Generator) -> tuple[np.ndarray, np.
 def kicked(
     problem: Problem, best: Trajectory, guesses: Sequence[Trajectory], seed: int
 ) -> list[Trajectory]:
-    """One start for each of `guesses`: `best` with twice that guess's detour, or with a dent."""
+    """One start for each of `guesses`: `best` with twice that guess's detour, or with a dent.
+
+    The guesses lie on the nodes of `best`, and the first takes the direct way.
+    """
     rng, limit = np.random.default_rng(seed), 0.9 * problem.limits.control
     attitude = problem.layout.slices.get(ATTITUDE, slice(0))
-    direct, *_ = paths = [mesh.moved(guess, best.tau) for guess in guesses]
-    starts = []
-    for number, path in enumerate(paths):
+    direct, starts = guesses[0], []
+    for number, path in enumerate(guesses):
         long_way = path.states[-1, 0, attitude] @ direct.states[-1, 0, attitude] < 0
         if long_way or number % 4 == 0:
             states, controls = _dented(best, rng)
