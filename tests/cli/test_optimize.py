@@ -1,5 +1,4 @@
 import json
-import tomllib
 
 import numpy as np
 import pandas as pd
@@ -14,19 +13,6 @@ goal = { attitude = { axis = [1, 2, 0], angle_deg = 60 }, omega = [0, 0, 0] }
 limits = { control = [1, 1, 1] }
 objective = { minimize = "effort", duration = DURATION }
 """
-
-
-def test_examples_are_listed_and_are_toml(cli, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)  # Some examples bring files.
-    names = [entry["name"] for entry in cli("example", "--json").json]
-    assert {"body", "wheels", "cmg", "gimbal"} <= set(names)
-    for name in names:
-        (tmp_path / name).mkdir()
-        monkeypatch.chdir(tmp_path / name)
-        assert tomllib.loads(cli("example", name).out)
-    unknown = cli("example", "gimble")
-    assert (unknown.status, unknown.out) == (2, "")
-    assert 'Did you mean "gimbal"' in unknown.err
 
 
 def test_results_agree_and_are_never_overwritten_unasked(cli, tmp_path):

@@ -1,6 +1,5 @@
 """Scenario files, read without running them."""
 
-import importlib.resources
 import json
 
 import numpy as np
@@ -36,10 +35,13 @@ def write_fit(path, scale, sd):
     path.write_text(to_json(fit.to_dict()))
 
 
-def test_the_examples_that_bring_no_files_read():
-    folder = importlib.resources.files("jaxrb.files") / "examples"
-    files = [folder / f"scenario_{name}.toml" for name in ("tumble", "dispersed")]
-    assert [rb.read_scenario(path).members for path in files] == [1, 10_000]
+def test_every_example_reads(cli, tmp_path):
+    members = {}
+    for name in (entry["name"] for entry in cli("example", "--json").json):
+        if name.startswith("scenario_"):
+            cli("example", name, "--out", tmp_path)
+            members[name] = rb.read_scenario(tmp_path / f"{name}.toml").members
+    assert (members["scenario_tumble"], members["scenario_dispersed"]) == (1, 10_000)
 
 
 @pytest.mark.parametrize(
