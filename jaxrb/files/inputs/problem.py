@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from jaxrb._io.text import read_text
 from jaxrb._io.toml_table import TomlTable, blamed_on, read_toml, si_factor, spellings
 from jaxrb.files.inputs.inertia import require_absolute
 from jaxrb.files.inputs.limits import entry_keys, read_limits
+from jaxrb.files.inputs.line_of_sight import read_line_of_sight
 from jaxrb.files.inputs.model import read_model_input
 from jaxrb.files.inputs.states import field_keys, read_attitude, read_fields, read_start, state_keys
 from jaxrb.models.state_vector import StateVector
@@ -21,7 +21,6 @@ __all__ = ["read_problem"]
 
 _TABLES = ("model", "start", "waypoint", "goal", "limits", "objective", "reference", "uncertainty")
 _WAYPOINT_KEYS = ("time", "dwell", "tolerance", "tolerance_deg")
-_MOST_BYTES = 64 * 2**20
 
 
 def read_problem(path: str | PathLike[str]) -> Problem:
@@ -49,38 +48,8 @@ def read_problem(path: str | PathLike[str]) -> Problem:
 
 
 def _line_of_sight(table: TomlTable) -> Sampled:
-    """The directions in the CSV file that `table` names, joined by straight lines."""
-    path = table.path("file")
-    lines = [
-        line for line in read_text(path, _MOST_BYTES).splitlines() if line.strip()[:1] not in "#"
-    ]
-    names = [name.strip(' "').lower() for name in "".join(lines[:1]).split(",")]
-    forms = (("x", "y", "z"), ("azimuth_deg", "elevation_deg"), ("azimuth", "elevation"))
-    form = next((form for form in forms if {"t", *form} <= set(names)), None)
-    if form is None or len(lines) < 3:
-        raise table.error(
-            "file",
-            f"{path.name} needs a header and at least two rows, with the columns t, x, y, z or t, "
-            f"azimuth_deg, elevation_deg. Its first line has: {', '.join(names)[:80]}.",
-        )
-    if ragged := [line for line in lines if line.count(",") != len(names) - 1]:
-        raise table.error(
-            "file", f"{path.name} has {len(names)} columns, but a row reads: {ragged[0][:80]}"
-        )
-    try:
-        columns = [names.index(name) for name in ("t", *form)]
-        t, *rows = np.loadtxt(lines[1:], delimiter=",", quotechar='"', usecols=columns).T
-    except ValueError as error:
-        raise table.error("file", f"{path.name} needs a number in every cell: {error}") from None
-    if not (np.isfinite([t, *rows]).all() and (np.diff(t) > 0).all() and t[0] <= 0):
-        raise table.error(
-            "file", f"{path.name} needs finite numbers, and times that rise from 0 s."
-        )
-    if len(form) == 2:
-        azimuth, elevation = np.multiply(rows, si_factor(form[0])[1])
-        level = np.cos(elevation)
-        rows = [level * np.cos(azimuth), level * np.sin(azimuth), np.sin(elevation)]
-    return Sampled(t, np.transpose(rows), "linear")
+    with blamed_on(table):
+        return read_line_of_sight(table.path("file"))
 
 
 def _pointing(owner: TomlTable) -> Pointing:

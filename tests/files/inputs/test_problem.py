@@ -44,12 +44,32 @@ def test_limits_replace_those_of_the_robot_file_side_by_side(edited):
     np.testing.assert_allclose(free.angles, [np.nan, np.radians(40)])
 
 
-def test_a_line_of_sight_in_azimuth_and_elevation(edited, tmp_path):
-    (tmp_path / "sight.csv").write_text("t,elevation_deg,azimuth_deg\n0,0,90\n9,60,90\n")
+@pytest.mark.parametrize(
+    "text",
+    [
+        "t,elevation_deg,azimuth_deg\n0,0,90\n9,60,90\n",
+        "Pass 3\nt (s);Azimuth (°);Elevation (°)\n0;90,0;0\n9,0;90;60\n",
+        "t\tx\ty\tz\n0\t0\t1\t0\n9\t0\t0.5\t0.8660254037844386\n",
+    ],
+)
+def test_a_line_of_sight(edited, tmp_path, text):
+    (tmp_path / "sight.csv").write_text(text, encoding="utf-8")
     aim = edited("mount", "direction = [-1, 3, 2]", 'file = "sight.csv"').pointing
     np.testing.assert_allclose(aim.target(4.5), [0, np.sqrt(0.75), 0.5], atol=1e-12)
-    (tmp_path / "sight.csv").write_text("t,elevation_deg,azimuth_deg\n0,0,90\n9,60,5,90\n")
-    with pytest.raises(rb.InputError, match="3 columns, but a row reads: 9,60,5,90"):
+
+
+@pytest.mark.parametrize(
+    ("row", "message"),
+    [
+        ("1,1,5,1", "more cells"),
+        ("1,,1", "every cell"),
+        ("3,1,1", "backwards"),
+        ("1,90,60", "degrees"),
+    ],
+)
+def test_a_faulty_line_of_sight_is_refused(edited, tmp_path, row, message):
+    (tmp_path / "sight.csv").write_text(f"t,azimuth,elevation\n0,0,0\n{row}\n2,1,1\n")
+    with pytest.raises(rb.InputError, match=rf"problem\.toml.*sight\.csv.*{message}"):
         edited("mount", "direction = [-1, 3, 2]", 'file = "sight.csv"')
 
 
