@@ -3,6 +3,7 @@
 import contextlib
 import glob
 import math
+import re
 import tomllib
 from collections.abc import Collection, Iterator, Mapping
 from os import PathLike
@@ -21,6 +22,24 @@ Shape = tuple[int | None, ...]
 _REQUIRED: Any = object()
 _SUFFIX_TO_SI = dict.fromkeys(("_deg", "_deg_s", "_deg_s2"), math.pi / 180) | {"_rpm": math.pi / 30}
 _SUFFIXES = {"rad": ("_deg",), "rad/s": ("_deg_s", "_rpm")}
+_TYPING_SLIPS = {
+    "[“”‘’„]": 'Use straight quotes (").',
+    "[\u00a0\u202f\u3000]": "It holds a non-breaking or wide space. Type a plain one.",
+    "[−–]": "Use a plain hyphen (-) as the minus sign.",
+    r"\\": "Write a path with forward slashes (/).",
+    r"=\s*-?\d+,\d+\s*$": "Write a decimal point, not a comma.",
+    r"(?<![\w.*])\.\d|\d\.(?!\w)": "Put a digit on each side of a decimal point, as in 0.5.",
+    "^\\s*```": "Remove the Markdown fence.",
+}
+
+
+def _advice(text: str, error: tomllib.TOMLDecodeError) -> str:
+    """The line that `error` points to, and the remedy for a usual slip in it."""
+    found = re.search(r"at line (\d+)", str(error))
+    line = (text.split("\n")[int(found[1]) - 1] if found else text.rpartition("\n")[2]).strip(" ")
+    code = line.partition("#")[0]
+    remedy = next((f"\n{r}" for slip, r in _TYPING_SLIPS.items() if re.search(slip, code)), "")
+    return f" The line reads:\n  {line[:200]}{remedy}" if line else ""
 
 
 def read_toml(path: str | PathLike[str], keys: Collection[str] | None = None) -> "TomlTable":
@@ -29,11 +48,15 @@ def read_toml(path: str | PathLike[str], keys: Collection[str] | None = None) ->
     try:
         values = tomllib.loads(text := read_text(path, MAX_BYTES))
     except tomllib.TOMLDecodeError as error:
-        hint = ' Use straight quotes (").' if set("“”‘’„") & set(text) else ""
-        raise InputError(f"{path} is not valid TOML: {error}.{hint}") from None
+        raise InputError(f"{path} is not valid TOML: {error}.{_advice(text, error)}") from None
     except RecursionError:
         raise InputError(f"{path} is nested too deeply to be an input file.") from None
     return TomlTable(values, path).only(keys)
+
+
+def _portable(name: str) -> Path:
+    """The path for a name that may have been written on Windows, or may start with ~."""
+    return Path(name.replace("\\", "/")).expanduser()
 
 
 def _is_numeric(value: Any) -> bool:
@@ -194,13 +217,13 @@ class TomlTable:
         """A path, taken relative to the folder of this file."""
         if key not in self:
             return self._absent(key, default)
-        return self.file.parent / Path(self.text(key)).expanduser()
+        return self.file.parent / _portable(self.text(key))
 
     def paths(self, key: str, *, optional: bool = False) -> list[Path]:
         """The files that a list of names or wildcards matches, each once, from this folder."""
         folder, paths = self.file.parent, []
         for pattern in self.texts(key, default=[] if optional else _REQUIRED):
-            name = str(Path(pattern.replace("\\", "/")).expanduser())
+            name = str(_portable(pattern))
             is_plain = (folder / name).exists()
             found = [name] if is_plain else glob.glob(name, root_dir=folder, recursive=True)
             if not found:

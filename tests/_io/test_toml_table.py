@@ -68,12 +68,29 @@ def test_errors_name_the_place(top, read, message):
 
 @pytest.mark.parametrize(
     ("text", "message"),
-    [("a = nan", "finite"), ("a = [[1], 2]", "numbers"), ("a = “b”", "straight quotes")],
+    [
+        ("a = nan", "finite"),
+        ("a = [[1], 2]", "numbers"),
+        ("a = “b”", "straight quotes"),
+        ("# It’s fine.\na = 1 2\n", "reads:\n  a = 1 2$"),
+        ("a\u00a0= 1", "non-breaking"),
+        ("a = −1", "hyphen"),
+        ('a = "fit\\model.json"', "forward slashes"),
+        ("a = 0,5\n", "not a comma"),
+        ("a = [.5, 1]", "each side"),
+        ("a = 1.", "each side"),
+        ("```toml\na = 1", "fence"),
+    ],
 )
 def test_bad_values(tmp_path, text, message):
     (tmp_path / "in.toml").write_text(text, encoding="utf-8")
     with pytest.raises(InputError, match=message):
         read_toml(tmp_path / "in.toml").array("a")
+
+
+def test_a_path_may_be_written_as_on_windows(tmp_path):
+    (tmp_path / "in.toml").write_text(r"a = 'fit\model.json'")
+    assert read_toml(tmp_path / "in.toml").path("a") == tmp_path / "fit" / "model.json"
 
 
 def test_missing_and_oversized_files(top, tmp_path, monkeypatch):
