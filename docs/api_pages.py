@@ -1,10 +1,12 @@
 """A MkDocs hook that generates the Python reference from the docstrings of the public names."""
 
 import inspect
+import textwrap
 import types
 from collections import defaultdict
 from collections.abc import Iterator
 
+import equinox as eqx
 from mkdocs.config.defaults import MkDocsConfig
 from mkdocs.structure.files import File, Files
 
@@ -23,10 +25,31 @@ _PAGES = {
     "files": "Files",
     "errors": "Errors",
 }
+_PREFACE = (
+    "Units are SI, angles are in radians, and leading axes are batch axes. Unless an entry says "
+    "otherwise, `omega`, `inertia` and torques are in body axes, as the "
+    "[conventions](../conventions.md) define them.\n"
+)
+
+
+def _constructor(cls: type) -> str:
+    """How to build `cls`. The source does not show it for a module or a named tuple."""
+    plain = [
+        parameter.replace(annotation=parameter.empty)
+        for parameter in inspect.signature(cls).parameters.values()
+    ]
+    call = f"{cls.__name__}{inspect.Signature(plain)}".replace("<factory>", "...")
+    return textwrap.fill(call, 76, subsequent_indent="    ", break_on_hyphens=False)
 
 
 def _entry(name: str, thing: type | types.FunctionType) -> str:
-    return f"::: {thing.__module__}.{thing.__name__}\n    options:\n      heading: rb.{name}\n"
+    directive = f"::: {thing.__module__}.{thing.__name__}\n    options:\n"
+    if not (isinstance(thing, type) and issubclass(thing, eqx.Module | tuple)):
+        return f"{directive}      heading: rb.{name}\n"
+    return (
+        f"## rb.{name}\n\n```python\n{_constructor(thing)}\n```\n\n{directive}"
+        "      show_root_heading: false\n      show_root_toc_entry: false\n      heading_level: 3\n"
+    )
 
 
 def _module_page(name: str, module: types.ModuleType) -> Iterator[str]:
@@ -61,6 +84,6 @@ def on_config(config: MkDocsConfig) -> None:
 def on_files(files: Files, config: MkDocsConfig) -> Files:
     """Add the pages."""
     for title, blocks in _pages().items():
-        text = "\n".join([f"# {title}\n", *blocks])
+        text = "\n".join([f"# {title}\n", _PREFACE, *blocks])
         files.append(File.generated(config, _path(title), content=text))
     return files

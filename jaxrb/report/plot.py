@@ -95,9 +95,10 @@ def rates(
     ax: Axes | None = None,
     **style: Any,
 ) -> Figure:
-    """Rates [rad/s], shape (..., len(t), m), against time. A batch shows up to 100 members.
+    """The rates `omega` [rad/s], shape (..., len(t), m), against `t` [s], for up to 100 members.
 
-    `style` goes to Matplotlib's `plot`. A label that starts with "_" stays out of the legend.
+    `labels` name the m columns, and one that starts with "_" stays out of the legend. `style`
+    goes to Matplotlib's `plot`.
     """
     t, ax = _array("t", t, None), _axes(ax)
     members = _members("omega", omega, (len(t),))
@@ -118,9 +119,10 @@ def profiles(
     ax: Axes | None = None,
     **style: Any,
 ) -> Figure:
-    """Controls against time, with dotted lines at ± their `limits`.
+    """Each column of `control`, in `unit`, against `t` [s], with dotted lines at ± `limits`.
 
     With one row fewer than `t`, each row is held over its interval. Otherwise rows are joined.
+    `labels` and `style` are as for `rates`.
     """
     t, ax = _array("t", t, None), _axes(ax)
     members = _members("control", control, (len(t), len(t) - 1))
@@ -196,7 +198,10 @@ def ellipsoid(inertia: ArrayLike, *, equivalent: bool = False, ax: Axes | None =
 
 
 def polhode(inertia: ArrayLike, omega: ArrayLike, *, ax: Axes | None = None) -> Figure:
-    """The path of the body rate, shape (..., n, 3), on the energy ellipsoid of its first sample."""
+    """The path of `omega` [rad/s], shape (..., n, 3), on the energy ellipsoid of its first sample.
+
+    `omega` and `inertia` are in the same body axes.
+    """
     (moments, axes), ax = _principal(inertia), _axes(ax, solid=True)
     paths = _members("omega", omega, np.shape(omega)[-2:-1] or (1,))
     paths = _array("omega", paths, None, None, 3)
@@ -237,7 +242,8 @@ def animation(
 ) -> FuncAnimation:
     """A film of the uniform box that has `inertia`, turning through the attitudes of one run.
 
-    It plays at `speed` times real time. A notebook shows it, and `.save("turn.gif")` writes it.
+    `quaternion` has a row for each time in `t` [s]. The film plays at `speed` times real time,
+    with `fps` frames a second. A notebook shows it, and `.save("turn.gif")` writes it.
     """
     t = _array("t", t, None)
     quaternion = _array("quaternion", quaternion, len(t), 4)
