@@ -44,3 +44,8 @@ def test_a_base_follows_a_file_of_attitudes(cli, tmp_path):
     path.write_text(path.read_text().replace('# base = "free"', 'base = { file = "deck.csv" }'))
     _, omega, _ = rb.read_scenario(path).model.base.motion(np.float64(1.01))
     np.testing.assert_allclose(omega, [0.5, 0, 0], atol=1e-7)
+
+    for part, missing in (rows[:10], "[1-9]"), (rows[10:], "0"):
+        np.savetxt(tmp_path / "deck.csv", part, delimiter=",", header="t,qw,qx,qy,qz", comments="")
+        with pytest.raises(rb.InputError, match=rf"\[model\] base: .* no attitude at {missing}"):
+            rb.read_scenario(path)

@@ -3,12 +3,14 @@
 import dataclasses
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
 from jaxrb._io.text import suggestion
 from jaxrb._io.toml_table import TomlTable, blamed_on, spellings
 from jaxrb.files.robots.mechanism import Base, read_mechanism
 from jaxrb.logs import read_log
+from jaxrb.models.base import Model
 from jaxrb.models.fields import own_declarations
 from jaxrb.models.mechanism.bases import MovingBase
 from jaxrb.models.mechanism.fields import JOINT_DEFAULTS
@@ -35,6 +37,16 @@ def _base(table: TomlTable) -> Base:
         return MovingBase.from_samples(
             attitude.t, attitude.values, base.array("offset", (3,), default=(0, 0, 0))
         )
+
+
+def check_base_is_known(table: TomlTable, model: Model, duration: float) -> None:
+    """Refuse a motion of `duration` [s] that leaves the record of a moving base."""
+    if isinstance(model, Mechanism) and isinstance(model.base, MovingBase):
+        for t in (0.0, duration):
+            if not np.isfinite(model.base.attitude(jnp.asarray(t))).all():
+                raise table.error(
+                    "base", f"its file has no attitude at {t:g} s. It must cover the whole motion."
+                )
 
 
 def read_mechanism_table(table: TomlTable) -> Mechanism:

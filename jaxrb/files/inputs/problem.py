@@ -10,6 +10,7 @@ from jaxrb._io.toml_table import TomlTable, blamed_on, read_toml, si_factor, spe
 from jaxrb.files.inputs.inertia import require_absolute
 from jaxrb.files.inputs.limits import entry_keys, read_limits
 from jaxrb.files.inputs.line_of_sight import read_line_of_sight
+from jaxrb.files.inputs.mechanism import check_base_is_known
 from jaxrb.files.inputs.model import read_model_input
 from jaxrb.files.inputs.states import field_keys, read_attitude, read_fields, read_start, state_keys
 from jaxrb.models.state_vector import StateVector
@@ -42,6 +43,7 @@ def read_problem(path: str | PathLike[str]) -> Problem:
     }
     if "allowance" in objective:
         options["allowance"] = objective.number("allowance", positive=True)
+    check_base_is_known(model_table, model, options["duration"] or 0.0)
     goal = _goal(top.table("goal", optional=True), layout)
     with blamed_on(top):
         return Problem(model, start, goal, **options)

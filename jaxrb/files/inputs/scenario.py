@@ -8,6 +8,7 @@ import numpy as np
 from jaxrb._io.toml_table import TomlTable, blamed_on, read_toml
 from jaxrb.files.inputs.event import read_event
 from jaxrb.files.inputs.inertia import require_absolute
+from jaxrb.files.inputs.mechanism import check_base_is_known
 from jaxrb.files.inputs.model import read_model_input
 from jaxrb.files.inputs.states import read_start
 from jaxrb.files.inputs.uncertainty import read_spreads
@@ -137,6 +138,7 @@ def read_scenario(path: str | PathLike[str]) -> Scenario:
             atol=run.number("atol", default=None, positive=True),
             max_steps=run.integer("max_steps", default=Scenario.max_steps, minimum=1),
         )
+    check_base_is_known(model_table, model, float(scenario.ts[-1]))
     if reason := _needs_kilograms(scenario):
         require_absolute(model_table, reason)
     return scenario

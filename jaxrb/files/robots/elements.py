@@ -1,6 +1,7 @@
 """The XML of robot files: opening them, and reading numbers from their elements."""
 
-from collections.abc import Sequence
+import difflib
+from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
@@ -43,6 +44,30 @@ def parse(path: Path) -> Element:
     ):
         raise InputError(f"{path} includes other files or uses macros. {_XACRO}")
     return root
+
+
+def _meant(name: str, known: Collection[str]) -> str | None:
+    """The one of `known` of which `name` is a slip: a letter off, in capitals, or shuffled."""
+    shuffled = [other for other in known if sorted(other) == sorted(name.lower())]
+    near = shuffled or difflib.get_close_matches(name.lower(), known, n=1, cutoff=0.8)
+    return near[0] if near and name not in known else None
+
+
+def check_spelling(root: Element, optional: Mapping[str, Collection[str]]) -> None:
+    """Refuse a slip for an `optional` attribute or child, whose default would be taken unseen.
+
+    `optional` lists them by their owner's path. Other names pass, since files carry extensions.
+    """
+    for path, known in optional.items():
+        for element in root.iterfind(path):
+            present = [*element.attrib, *filter(None, map(tag, element))]
+            for name in present:
+                if (meant := _meant(name, known)) and meant not in present:
+                    label = f' name="{element.get("name")}"' if element.get("name") else ""
+                    raise InputError(
+                        f'<{element.tag}{label}> has "{name}", which means nothing there. '
+                        f'Did you mean "{meant}"?'
+                    )
 
 
 def attribute(element: Element, name: str, default: str | None = None) -> str:

@@ -17,7 +17,7 @@ from jaxrb.files.robots.description import (
     mass_properties,
     naming,
 )
-from jaxrb.files.robots.elements import direction, number, numbers, tag
+from jaxrb.files.robots.elements import check_spelling, direction, number, numbers, tag
 from jaxrb.inertia import MassProperties
 from jaxrb.models.mechanism.parts import UNLIMITED, JointLimits
 
@@ -50,6 +50,12 @@ _JOINT_ATTRIBUTES = (
     *("actuatorfrcrange", "actuatorfrclimited", "actuatorgravcomp", "springdamper", "user"),
 )
 _ACTUATORS = ("motor", "general", "position", "velocity", "intvelocity", "damper")
+_OPTIONAL = {
+    "compiler": ("angle", "eulerseq"),
+    "option": ("gravity",),
+    ".//body": ("pos", "childclass", "inertial", "joint", "freejoint", *_ORIENTATIONS),
+    ".//inertial": tuple(_ORIENTATIONS),
+}
 
 
 def _settings(root: Element, name: str) -> Element:
@@ -258,6 +264,7 @@ def obstacles(root: Element) -> tuple[str, ...]:
 
 def describe(root: Element, why_not_weighed: str = "") -> Description:
     """The bodies and joints of a `<mujoco>`. One with only geoms is faulty, for this reason."""
+    check_spelling(root, _OPTIONAL)
     compiler, defaults = _settings(root, "compiler"), _Defaults(root)
     tops = root.findall("worldbody") or [root]
     joints = [x for top in tops for x in top.iter() if x.tag in ("joint", "freejoint")]

@@ -17,7 +17,7 @@ from jaxrb.files.robots.description import (
     mass_properties,
     naming,
 )
-from jaxrb.files.robots.elements import attribute, child, direction, number, numbers
+from jaxrb.files.robots.elements import attribute, check_spelling, child, direction, number, numbers
 from jaxrb.inertia import MassProperties
 from jaxrb.models.mechanism.parts import UNLIMITED, JointLimits
 
@@ -32,6 +32,16 @@ _KINDS = {
     "prismatic": "slides",
     "planar": "slides in a plane",
     "spherical": "is a ball joint",
+}
+_OPTIONAL = {
+    "link": ("inertial",),
+    "link/inertial": ("origin",),
+    "link/inertial/origin": ("xyz", "rpy"),
+    "joint": ("origin", "axis", "limit", "dynamics", "mimic"),
+    "joint/origin": ("xyz", "rpy"),
+    "joint/axis": ("xyz",),
+    "joint/limit": ("lower", "upper", "effort", "velocity"),
+    "joint/dynamics": tuple(DYNAMICS.values()),
 }
 
 
@@ -102,6 +112,7 @@ def links(robot: Element) -> list[Part]:
 
 def describe(robot: Element) -> Description:
     """The links and joints of a `<robot>`."""
+    check_spelling(robot, _OPTIONAL)
     parts = links(robot)
     by_name, carriers, obstacles = {part.name: part for part in parts}, dict[str, str](), []
     for order, element in enumerate(robot.findall("joint")):

@@ -143,12 +143,24 @@ def test_without_mujoco_only_what_needs_it_is_refused(read, monkeypatch):
         ("mjcf", 'gear="3"', 'gear="3" armature=".1"', "actuator has an armature"),
         ("mjcf", "<compiler", '<compiler angle="radians"', '"degree" or "radian"'),
         ("mjcf", 'damping=".3"', 'dampng=".3"', 'Did you mean "damping"'),
+        ("mjcf", "eulerseq=", 'angel="radian" eulerseq=', 'Did you mean "angle"'),
+        ("mjcf", 'pos=".3 0 0"', 'pso=".3 0 0"', 'name="dish".*Did you mean "pos"'),
+        ("urdf 0", "<axis ", "<Axis ", 'Did you mean "axis"'),
+        ("urdf 0", "<dynamics ", "<dynamic ", 'Did you mean "dynamics"'),
+        ("urdf 0", "rpy=", "ryp=", 'Did you mean "rpy"'),
+        ("urdf 0", "inertial>", "inertia>", 'Did you mean "inertial"'),
         ("mjcf", 'class="stiff" axis', 'class="soft" axis', 'class="soft"'),
     ],
 )
 def test_what_cannot_be_modelled_is_named(read, name, old, new, message):
     with pytest.raises(rb.InputError, match=message):
         read(FILES[name].replace(old, new))
+
+
+def test_extensions_are_not_taken_for_slips(read):
+    extras = '<safety_controller k_velocity="1"/><calibration/><dynamics mu_viscous="16" '
+    text = FILES["urdf 0"].replace("<dynamics ", extras)
+    np.testing.assert_array_equal(read(text).viscous, read(FILES["urdf 0"]).viscous)
 
 
 def test_a_free_base_agrees_with_mujoco_and_keeps_its_momentum(read):
