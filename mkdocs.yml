@@ -12,6 +12,7 @@ theme:
     - media: "(prefers-color-scheme: dark)"
       scheme: slate
       primary: blue grey
+extra_css: [wide.css]
 nav:
   - Overview: index.md
   - Tutorials:

@@ -25,6 +25,12 @@ _PAGES = {
     "files": "Files",
     "errors": "Errors",
 }
+# These open their pages, and the rest follow by the alphabet.
+_FIRST = (
+    *("RigidBody", "BodyState", "Mechanism", "MechanismState", "simulate", "Run"),
+    *("identify", "ModelFit", "fit_inertia", "Fit", "read_log", "Log"),
+    *("optimize", "Problem", "Limits", "Plan", "run_scenario", "Scenario", "Study"),
+)
 _PREFACE = (
     "Units are SI, angles are in radians, and leading axes are batch axes. Unless an entry says "
     "otherwise, `omega`, `inertia` and torques are in body axes, as the "
@@ -45,7 +51,7 @@ def _constructor(cls: type) -> str:
 def _entry(name: str, thing: type | types.FunctionType) -> str:
     directive = f"::: {thing.__module__}.{thing.__name__}\n    options:\n"
     if not (isinstance(thing, type) and issubclass(thing, eqx.Module | tuple)):
-        return f"{directive}      heading: rb.{name}\n"
+        return f"{directive}      heading: rb.{name}\n      toc_label: rb.{name}\n"
     return (
         f"## rb.{name}\n\n```python\n{_constructor(thing)}\n```\n\n{directive}"
         "      show_root_heading: false\n      show_root_toc_entry: false\n      heading_level: 3\n"
@@ -63,7 +69,7 @@ def _module_page(name: str, module: types.ModuleType) -> Iterator[str]:
 def _pages() -> dict[str, list[str]]:
     """The blocks of Markdown on each page, by its title."""
     pages: dict[str, list[str]] = defaultdict(list, {title: [] for title in _PAGES.values()})
-    for name in jaxrb.__all__:
+    for name in dict.fromkeys([*_FIRST, *jaxrb.__all__]):
         thing = getattr(jaxrb, name)
         if isinstance(thing, types.ModuleType):
             pages[f"rb.{name}"] += _module_page(name, thing)
