@@ -1,6 +1,5 @@
 """The plots and the HTML reports of a fit and of a rig's calibration."""
 
-import itertools
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -13,7 +12,7 @@ from jaxrb.identification.rig.result import Rig
 from jaxrb.logs.log import Log
 from jaxrb.report import plot
 from jaxrb.report.log import log_figure
-from jaxrb.report.page import COLOURS, Page
+from jaxrb.report.page import COLOURS, Page, short_names
 
 _MOST_LOGS, _MOST_WINDOWS, _COLUMNS = 6, 6, 3
 _MOST_POINTS = 4000
@@ -90,16 +89,8 @@ def rates_figure(fit: Fit) -> Figure:
     return figure
 
 
-def _short_names(windows: Sequence[Window]) -> dict[str, str]:
-    """Each log's path less the folders that all of them share."""
-    paths = {window.log: Path(window.log).parts for window in windows}
-    folders = zip(*(parts[:-1] for parts in paths.values()), strict=False)
-    shared = len(list(itertools.takewhile(lambda names: len(set(names)) == 1, folders)))
-    return {log: "/".join(parts[shared:]) for log, parts in paths.items()}
-
-
 def _window_rows(windows: Sequence[Window]) -> list[list[str]]:
-    names = _short_names(windows)
+    names = short_names(window.log for window in windows)
     return [
         [names[w.log], str(n), f"{w.start:.3f}", f"{w.end:.3f}"] for n, w in enumerate(windows, 1)
     ]
@@ -124,7 +115,8 @@ def _verdict(fit: Fit) -> str:
 def fit_report(fit: Fit, rates: Figure, remark: str = "") -> str:
     """One self-contained page. `rates` is the `rates_figure`, and `remark` opens the page."""
     others = f" and {len(fit.logs) - 1} more" if len(fit.logs) > 1 else ""
-    page = Page(f"Inertia from {_short_names(fit.windows)[fit.windows[0].log]}{others}")
+    first, *_ = short_names(window.log for window in fit.windows).values()
+    page = Page(f"Inertia from {first}{others}")
     page.verdict(fit.ok and fit.determined, _verdict(fit))
     if remark:
         page.text(remark)

@@ -5,11 +5,25 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jaxrb.identification.model_fit import ModelFit, Prediction, Trace
-from jaxrb.report.page import COLOURS, Page
+from jaxrb.models.base import Model
+from jaxrb.models.state_vector import StateVector
+from jaxrb.report import plot
+from jaxrb.report.page import COLOURS, Page, short_names
 
 _MOST_LOGS = 8
 _MOST_POINTS = 6000
 _CLOSE_UP = 12  # horizons
+_SENSOR_UNITS = {"gyro": "rad/s", "accel": "m/s²", "attitude": "rad"}
+
+
+def _labels(model: Model, name: str, trace: Trace) -> tuple[str, list[str]]:
+    """The unit of the signal called `name`, and a name for each of its channels."""
+    layout, count = StateVector(model.rest_state(), model), trace.measured.shape[1]
+    if name in layout.shapes:
+        unit, names = layout.unit(name), layout.entry_names(name)
+    else:
+        unit, names = _SENSOR_UNITS.get(name, ""), ["x", "y", "z"]
+    return unit or "SI", names if len(names) == count else [str(i + 1) for i in range(count)]
 
 
 def _draw(axes: Axes, trace: Trace, shown: np.ndarray, *, errors: bool) -> None:
@@ -21,13 +35,11 @@ def _draw(axes: Axes, trace: Trace, shown: np.ndarray, *, errors: bool) -> None:
         if errors:
             axes.plot(trace.t[own], (measured - predicted)[own], color=colour, linewidth=0.6)
         else:
-            axes.plot(
-                trace.t[own], measured[own], color=colour, linewidth=2, alpha=0.45, label=i + 1
-            )
+            axes.plot(trace.t[own], measured[own], color=colour, linewidth=2.5, alpha=0.6)
             axes.plot(trace.t[own], predicted[own], color="black", linewidth=0.6)
 
 
-def prediction_figure(prediction: Prediction) -> Figure:
+def prediction_figure(model: Model, prediction: Prediction) -> Figure:
     """Each signal with its predictions: the whole log, its liveliest passage, and the errors."""
     figure = Figure(figsize=(11, 0.6 + 2.1 * len(prediction.signals)), layout="constrained")
     grid = figure.subplots(len(prediction.signals), 3, squeeze=False, width_ratios=(3, 2, 2))
@@ -41,9 +53,11 @@ def prediction_figure(prediction: Prediction) -> Figure:
         edges = np.ravel([trace.t[0], *np.ravel(prediction.windows), trace.t[-1]]).reshape(-1, 2)
         for start, end in edges[edges[:, 1] > edges[:, 0]]:
             whole.axvspan(start, end, color="0.88", zorder=0)
-        whole.set_ylabel(f"{name} [SI]")
-        if trace.measured.shape[1] > 1:
-            whole.legend(ncols=6, fontsize="small", loc="upper left")
+        unit, channels = _labels(model, name, trace)
+        whole.set_ylabel(f"{name} [{unit}]")
+        if len(channels) > 1:
+            beside = {"loc": "upper left", "bbox_to_anchor": (1, 1), "frameon": False}
+            error.legend(error.lines, channels, fontsize="small", **beside)
     for axes, title in zip(grid[0], ("measured and predicted", "close up", "error"), strict=True):
         axes.set_title(title, fontsize="medium")
     for axes in grid[-1]:
@@ -51,12 +65,43 @@ def prediction_figure(prediction: Prediction) -> Figure:
     return figure
 
 
+def _tensor(fit: ModelFit) -> np.ndarray | None:
+    """The inertia of a single body, if the logs fix all of it."""
+    own = fit.parameters.get("inertia")
+    if fit.ok and own and np.shape(own.value) == (3, 3) and np.all(own.determined):
+        return own.value
+    return None
+
+
+def _verdict(fit: ModelFit) -> str:
+    if not fit.ok:
+        return fit.verdict
+    rows = {name: row for name, *row in fit.parameter_rows()}
+    if (tensor := _tensor(fit)) is not None:
+        moments = ", ".join(f"{moment:.4g}" for moment in np.linalg.eigvalsh(tensor))
+        answer = f"The principal moments are {moments} kg m²."
+    elif "moment" in rows:
+        _, value, interval, unit = rows["moment"]
+        answer = f"The moment is {value} {unit}, or {interval} at 95 % confidence."
+    else:
+        fixed = [
+            bool(x.determined) for n, p in fit.parameters.items() for x in p.entries(n).values()
+        ]
+        answer = f"The logs fix {sum(fixed)} of the {len(fixed)} free values"
+        answer += "." if all(fixed) else " one by one, and the rest at most in sums."
+    return f"{answer} {fit.verdict}"
+
+
 def model_fit_report(fit: ModelFit, title: str) -> str:
     """The page for `jaxrb identify`."""
-    page = Page(f"Fit of {title}").verdict(fit.ok, fit.verdict).warnings(fit.warnings)
-    page.heading("Parameters")
-    page.table(("parameter", "start", "fitted", "95 % interval", "unit"), fit.parameter_rows())
+    page = Page(f"Fit of {title}").verdict(fit.ok, _verdict(fit)).warnings(fit.warnings)
+    header = ("parameter", "start", "fitted", "95 % interval", "unit")
+    page.heading("Parameters").table(header, fit.parameter_rows(), fold=False)
     page.text("The intervals take every value that was not free as exact.")
+    if (tensor := _tensor(fit)) is not None:
+        page.heading("The inertia ellipsoid").figure(
+            plot.ellipsoid(tensor), "The surface xᵀ I x = 1 and the principal axes, in body axes."
+        )
     if fit.notes:
         page.heading("What the logs leave open")
     for note in fit.notes:
@@ -67,13 +112,16 @@ def model_fit_report(fit: ModelFit, title: str) -> str:
             f"Loads that are neither logged nor modelled, and noise, amount to {share:.1%} of the "
             f"rate of change of {name}, in rms."
         )
+    names = short_names(own.log for own in (*fit.logs, *fit.validation))
     page.table(
-        ("log", "use", "signal", "rms error [SI]", "of holding the signal"), fit.prediction_rows()
+        ("log", "use", "signal", "rms error [SI]", "relative error"),
+        [(names[log], *rest) for log, *rest in fit.prediction_rows()],
     )
+    page.text("The relative error is 100 % for a prediction that the signal stays as it was.")
     for use, logs in (("Validation", fit.validation), ("Fitted", fit.logs)):
         for own in logs[:_MOST_LOGS]:
-            page.heading(f"{use}: {own.log}").figure(
-                prediction_figure(own),
+            page.heading(f"{use}: {names[own.log]}").figure(
+                prediction_figure(fit.model, own),
                 f"Colours are measured. Black is the model alone, restarted every {own.horizon:.3g}"
                 " s from the state that the samples up to then give. Grey passages were left out.",
             )

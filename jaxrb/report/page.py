@@ -2,7 +2,9 @@
 
 import base64
 import io
+import itertools
 from collections.abc import Iterable, Sequence
+from pathlib import Path
 from typing import Any, Self
 
 import jinja2
@@ -20,6 +22,14 @@ def png(figure: Figure) -> bytes:
     image = io.BytesIO()
     figure.savefig(image, format="png", dpi=110)
     return image.getvalue()
+
+
+def short_names(logs: Iterable[str]) -> dict[str, str]:
+    """Each log's path less the folders that all of them share."""
+    paths = {log: Path(log).parts for log in logs}
+    folders = zip(*(parts[:-1] for parts in paths.values()), strict=False)
+    shared = len(list(itertools.takewhile(lambda names: len(set(names)) == 1, folders)))
+    return {log: "/".join(parts[shared:]) for log, parts in paths.items()}
 
 
 class Page:
@@ -49,10 +59,13 @@ class Page:
     def warnings(self, messages: Iterable[str]) -> Self:
         return self._add("warnings", messages=list(messages))
 
-    def table(self, header: Sequence[str], rows: Iterable[Sequence[str]]) -> Self:
-        """A table, which is folded away if it is long."""
+    def table(
+        self, header: Sequence[str], rows: Iterable[Sequence[str]], *, fold: bool = True
+    ) -> Self:
+        """A table. With `fold`, it is folded away if it is long."""
         listed = list(rows)
-        return self._add("table", header=header, rows=listed, folded=len(listed) > _MOST_OPEN_ROWS)
+        folded = fold and len(listed) > _MOST_OPEN_ROWS
+        return self._add("table", header=header, rows=listed, folded=folded)
 
     def figure(self, figure: Figure, caption: str) -> Self:
         return self._add("figure", image=base64.b64encode(png(figure)).decode(), text=caption)

@@ -196,9 +196,14 @@ def plan_report(plan: Plan, title: str) -> str:
     """The report of one plan, as a page of HTML."""
     verdict = verdict_of(plan)
     problem, flight, solution = verdict.problem, verdict.flight, verdict.solution
-    said = "The plan is optimal: its replay meets every target and keeps to every limit."
+    said = (
+        f"The plan is optimal, and takes {plan.duration:.4g} s. Its replay meets every target and "
+        "keeps to every limit."
+        if plan.ok
+        else f"The plan is {plan.status}. Do not fly it."
+    )
     page = Page(f"Control profile: {title}")
-    page.verdict(plan.ok, said if plan.ok else f"The plan is {plan.status}. Do not fly it.")
+    page.verdict(plan.ok, said)
     page.code(plan.summary()).warnings(plan.warnings)
     if flight is None or solution is None or not np.isfinite(flight.states).all():
         return page.html()

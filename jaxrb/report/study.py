@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jaxrb.models.mechanism.model import Mechanism
-from jaxrb.monte_carlo.result import END_TIME, Study
+from jaxrb.monte_carlo.result import ATTITUDE_ERROR, END_TIME, Study
 from jaxrb.monte_carlo.scenario import Scenario
 from jaxrb.report import mechanism
 from jaxrb.report.page import Page
@@ -50,6 +50,10 @@ def study_figure(study: Study) -> Figure:
     return figure
 
 
+def _worst_miss(study: Study) -> str:
+    return f"{np.degrees(study.final[ATTITUDE_ERROR]['p97.5']):.3g}°"
+
+
 def _verdict(study: Study) -> str:
     if study.members == 1:
         return "The run finished." if study.ok else "The run failed, for the reason below."
@@ -58,6 +62,10 @@ def _verdict(study: Study) -> str:
     text = f"All {study.members:,} members finished."
     if end := study.final.get(END_TIME):
         text += f" 95 % of them ended between {end['p2.5']:.4g} and {end['p97.5']:.4g} s."
+    elif ATTITUDE_ERROR in study.final:
+        text += f" 97.5 % of them ended within {_worst_miss(study)} of the nominal attitude"
+        other = study.open_loop
+        text += f", against {_worst_miss(other)} in open loop." if other and other.ok else "."
     return text
 
 
