@@ -77,6 +77,27 @@ def test_the_flag_that_is_offered_repairs_the_log(flaw, cli, tmp_path):
     np.testing.assert_allclose(fit["com"], COM, atol=1e-3)
 
 
+def along_principal_axes(scales, noise):
+    """A flight in which a wrong scale on z hardly shows, but as one on all the axes."""
+    omega, changes, _ = motion(np.diag([2.0, 3, 4]), [3.0, 7, 2], T)
+    accel = felt(omega, changes, COM) + noise * NOISE
+    return record(T, omega * np.array([scales]), noise=0.005 * noise + 5e-4, accel=accel)
+
+
+@pytest.mark.parametrize(
+    "scales, cause", [([1.1, 1, 1], "unequal scales"), ([1, 1, 1.1], "on one axis alone")]
+)
+def test_one_axis_with_a_wrong_scale_is_refused(scales, cause):
+    with pytest.raises(rb.NoAnswerError, match=cause):
+        rb.fit_inertia(along_principal_axes(scales, noise=0.7))
+
+
+def test_the_scale_errors_of_a_sound_gyro_pass_though_a_quiet_accelerometer_shows_them():
+    fit = rb.fit_inertia(along_principal_axes([1.015, 0.985, 1], noise=0.07))
+    assert fit.ok
+    np.testing.assert_allclose(fit.principal_moments, [0.5, 0.75, 1], atol=5e-3)
+
+
 def test_an_accelerometer_in_other_axes_gives_no_mass_centre():
     log = LOGS["flight"]
     fit = rb.fit_inertia(dataclasses.replace(log, accel=log.accel[:, [1, 0, 2]]))
