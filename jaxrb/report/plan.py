@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator
 
 from jaxrb.models.mechanism.model import Mechanism
 from jaxrb.models.state_vector import StateVector
@@ -123,6 +124,7 @@ def misses_figure(layout: StateVector, robust: Robustness) -> Figure:
         ax.set(
             xscale="log", xlabel=f"miss in {part_label(layout, name)} [{part_unit(layout, name)}]"
         )
+        ax.xaxis.set_minor_locator(LogLocator(subs=(3,)))  # More labels would run together.
     axes[0].set_ylabel("share of samples")
     axes[0].legend()
     return figure

@@ -50,8 +50,13 @@ def study_figure(study: Study) -> Figure:
     return figure
 
 
-def _worst_miss(study: Study) -> str:
-    return f"{np.degrees(study.final[ATTITUDE_ERROR]['p97.5']):.3g}°"
+def _final_spread(study: Study) -> tuple[str, float] | None:
+    """Words for how far the members' attitudes or angles lie apart at the end, and that [°]."""
+    if error := study.final.get(ATTITUDE_ERROR):
+        return "97.5 % ended off the nominal attitude by at most", np.degrees(error["p97.5"])
+    if sds := [study.final[name]["sd"] for name in study.columns if study.units[name] == "rad"]:
+        return "The largest standard deviation of a final angle is", np.degrees(max(sds))
+    return None
 
 
 def _verdict(study: Study) -> str:
@@ -61,12 +66,12 @@ def _verdict(study: Study) -> str:
         return f"{study.failed:,} of {study.members:,} members failed, and are left out below."
     text = f"All {study.members:,} members finished."
     if end := study.final.get(END_TIME):
-        text += f" 95 % of them ended between {end['p2.5']:.4g} and {end['p97.5']:.4g} s."
-    elif ATTITUDE_ERROR in study.final:
-        text += f" 97.5 % of them ended within {_worst_miss(study)} of the nominal attitude"
-        other = study.open_loop
-        text += f", against {_worst_miss(other)} in open loop." if other and other.ok else "."
-    return text
+        return f"{text} 95 % of them ended between {end['p2.5']:.4g} and {end['p97.5']:.4g} s."
+    if not (own := _final_spread(study)):
+        return text
+    other = study.open_loop and study.open_loop.ok and _final_spread(study.open_loop)
+    against = f", against {other[1]:.3g}° in open loop" if other else ""
+    return f"{text} {own[0]} {own[1]:.3g}°{against}."
 
 
 def study_report(study: Study, name: str, scenario: Scenario | None = None) -> str:

@@ -37,6 +37,9 @@ def test_feedback_beats_open_loop_on_the_same_members(cli, tmp_path, monkeypatch
     closed, opened = study["final"]["angle"], study["open_loop"]["final"]["angle"]
     np.testing.assert_allclose([closed["nominal"], opened["nominal"]], np.radians(150), atol=1e-3)
     assert closed["sd"] < opened["sd"] / 5
+    sds = np.degrees([closed["sd"], opened["sd"]])
+    page = (tmp_path / "study/report.html").read_text(encoding="utf-8")
+    assert f"is {sds[0]:.3g}°, against {sds[1]:.3g}° in open loop" in page
     masses = [pd.read_parquet(f"study/{own}members").mass for own in ("", "open_loop/")]
     np.testing.assert_array_equal(*masses)
     (tmp_path / "fly.toml").write_text(

@@ -143,7 +143,7 @@ def test_a_killed_run_resumes_with_nothing_lost_or_repeated(
     assert len(list((tmp_path / "members").iterdir())) == 3
     assert_same_files(tmp_path, whole[0])
     miss = np.degrees(outcome.json["final"]["attitude_error"]["p97.5"])
-    assert f"ended within {miss:.3g}°" in (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert f"at most {miss:.3g}°" in (tmp_path / "report.html").read_text(encoding="utf-8")
 
 
 def test_another_scenario_is_not_resumed(cli, scenario, whole, tmp_path):
