@@ -2,6 +2,9 @@
 
 Its own call the C library once for each member, which takes most of a gimbal's run. These are
 within a few 1e-16 of the truth, or of the rounding of the angle itself once that is larger.
+
+Each ends by dividing by its sign, because XLA stores a quotient. A product it would compute afresh
+for every use.
 """
 
 import math
@@ -33,9 +36,9 @@ def _series(coefficients: Sequence[float], x: Array) -> Array:
 
 def sin(angle: Array) -> Array:
     rest, sign = _reduced(angle)
-    return sign * rest * _series(_SINE, rest * rest)
+    return rest * _series(_SINE, rest * rest) / sign
 
 
 def cos(angle: Array) -> Array:
     rest, sign = _reduced(angle)
-    return sign * _series(_COSINE, rest * rest)
+    return _series(_COSINE, rest * rest) / sign

@@ -57,7 +57,7 @@ def integrate_saving(
         s0, s1 = cursor.members.s, after.members.s
         rate = functools.partial(stepper.equations.rate, interval.coefficients)
         polynomial = interpolant(
-            rate, s0, s1 - s0, cursor.members.y, step.y, step.slopes, stepper.equations.is_long
+            rate, s0, s1 - s0, cursor.members.y, step.y, step.slopes, stepper.equations.looped
         )
 
         def save(carry: tuple[Saved, Lanes]) -> tuple[Saved, Lanes]:

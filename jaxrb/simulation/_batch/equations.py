@@ -13,8 +13,6 @@ from jaxrb._compiler.scalarize import Substitutes, scalarize, trace
 from jaxrb.simulation._batch.rows import Group, Lanes, Rows, in_groups, packed, unpacked
 from jaxrb.simulation._moving import moving_leaves, with_moving
 
-_MOST_UNROLLED_OPERATIONS = 160
-
 
 class Coefficients(NamedTuple):
     """All that the rate needs and that stays the same from step to step."""
@@ -46,6 +44,8 @@ class Equations:
             return jax.ShapeDtypeStruct(leaf.shape[:axis], leaf.dtype)
 
         (self._size, self._lanes), self.group = y.shape, group
+        self.looped = group > 1
+        """Whether a step loops over its stages, as suits a platform that groups rows."""
         shapes = jax.tree.map(member, piece), list(map(member, parameters, axes))
         scalar = member(y, 0)
         self._traced = traced = trace(function, (*shapes, scalar, [scalar] * len(y)), substitutes)
@@ -80,8 +80,6 @@ class Equations:
         def is_arithmetic(nodes: Sequence[Node]) -> bool:
             return all(node.shape is not None for node in nodes)
 
-        self.is_long = self.group > 1 and len(varying) > _MOST_UNROLLED_OPERATIONS
-        """Whether a CPU should loop over the stages, so as to compile the equations only once."""
         self.is_scalar = is_arithmetic(used)
         """Whether a stage is arithmetic on scalars alone."""
         self.prepares_plainly = is_arithmetic(ancestry(fresh))
@@ -132,16 +130,23 @@ class Equations:
 
     def pullback(
         self, c: Coefficients, moving: Sequence[bool], s: Lanes, y: Rows, weight: Rows
-    ) -> tuple[list[list[Array]], Rows]:
-        """The gradient of `weight · rate` by the rows of the `moving` scalars, and by `y`."""
+    ) -> tuple[tuple[list[list[Array]], list[Array]], Rows]:
+        """The gradient of `weight · rate` by what is `moving`, and by `y`.
+
+        The first is a pair: the rows of each group of scalars, and the arrays.
+        """
+        groups = sum(moving[: len(c.scalars)])
+        if any(moving[len(c.scalars) :]):  # On the whole block, which sums what members share.
+            by_c, by_y = moving_vjp(lambda c, y: self.rate(c, s, y), c, moving, y, weight)
+            return ([unpacked(rows, self.group) for rows in by_c[:groups]], by_c[groups:]), by_y
 
         def one_member(c: Coefficients, s: Array, y: list[Array], weight: list[Array]) -> Any:
             by_c, by_y = moving_vjp(lambda c, y: self.member_rows(c, s, y), c, moving, y, weight)
             return [unpacked(rows, self.group) for rows in by_c], by_y
 
         mapped = jax.vmap(scalarize(one_member), (self.axes, -1, -1, -1))
-        by_c, by_y = mapped(c, s, list(y), list(weight))
-        return by_c, y.like(by_y)
+        by_scalars, by_rows = mapped(c, s, list(y), list(weight))
+        return (by_scalars, []), y.like(by_rows)
 
 
 def moving_vjp(

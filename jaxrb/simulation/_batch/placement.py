@@ -39,7 +39,7 @@ class Blocking(NamedTuple):
 # of their tapes. It fuses a whole step only if nothing is stacked, and waits for the host at each
 # test.
 CPU = Blocking(
-    block=32, array_block=128, tape=128, one_kernel=True, group=8, steps_per_test=1, dense_from=32
+    block=32, array_block=128, tape=256, one_kernel=True, group=8, steps_per_test=1, dense_from=32
 )
 ACCELERATOR = Blocking(
     block=2**18,

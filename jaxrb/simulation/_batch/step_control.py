@@ -69,8 +69,10 @@ def running(interval: Interval, cursor: Cursor) -> Bool[Array, " lanes"]:
     return (members.s < interval.length) & (members.status == Status.OK.value)
 
 
-def _probed(stepper: Stepper, interval: Interval, cursor: Cursor, s1: Lanes) -> tuple[Rows, Lanes]:
-    """The probe after a step to `s1`, and the square of its error in units of its tolerance."""
+def _probed(
+    stepper: Stepper, interval: Interval, cursor: Cursor, s1: Lanes
+) -> tuple[Step, Rows, Lanes]:
+    """A step to `s1`, the probe after it, and the probe's squared error over its tolerance."""
     assert stepper.probing is not None and cursor.probe is not None
     c, policy, moving, s0 = (
         interval.coefficients,
@@ -78,22 +80,22 @@ def _probed(stepper: Stepper, interval: Interval, cursor: Cursor, s1: Lanes) -> 
         stepper.probing,
         cursor.members.s,
     )
-    c, y, probe = lax.stop_gradient((c, cursor.members.y, cursor.probe))
+    y, probe = cursor.members.y, cursor.probe
     own = [axis is not None for axis in (*[-1] * len(c.scalars), *stepper.equations.axes.arrays)]
     values = moving_leaves(c, moving)
     changes = list(map(probe_change, values, range(len(values)), itertools.compress(own, moving)))
-    _, step = jax.jvp(
+    step, change = jax.jvp(
         lambda values, y: stepper.step(with_moving(c, moving, values), policy, s0, s1, y),
         (values, y),
         (changes, probe),
     )
+    change = lax.stop_gradient(change)
     size, tolerance = jax.tree.map(abs, probe).largest(), PROBE_SLACK * policy.rtol
     rounding = 100 * jnp.finfo(size.dtype).eps * size
-    square = stepper.squared_error(step, probe, tolerance, tolerance + rounding)
+    square = stepper.squared_error(change, probe, tolerance, tolerance + rounding)
     # A probe that is NaN says nothing, and one that grows for ever is scaled back.
-    return jnp.where(size > 1e12, 1e-6, 1).astype(size.dtype) * step.y, jnp.where(
-        jnp.isnan(square), 0, square
-    )
+    scale = jnp.where(size > 1e12, 1e-6, 1).astype(size.dtype)
+    return step, scale * change.y, jnp.where(jnp.isnan(square), 0, square)
 
 
 def _growth(stepper: Stepper, error: Lanes) -> Lanes:
@@ -129,7 +131,10 @@ def advance(stepper: Stepper, interval: Interval, cursor: Cursor) -> tuple[Curso
     active, s0 = running(interval, cursor), members.s
     last = 1.01 * members.dt >= interval.length - s0
     s1 = jnp.where(active, jnp.where(last, interval.length, s0 + members.dt), s0)
-    step = stepper.step(interval.coefficients, policy, s0, s1, members.y)
+    if probe is None:
+        step = stepper.step(interval.coefficients, policy, s0, s1, members.y)
+    else:
+        step, probe, probe_square = _probed(stepper, interval, cursor, s1)
     first, *rest = step.y
     finite, y1 = jnp.isfinite(sum(rest, first)), step.y
     if stepper.adaptive:
@@ -137,7 +142,6 @@ def advance(stepper: Stepper, interval: Interval, cursor: Cursor) -> tuple[Curso
             *lax.stop_gradient((step, members.y)), policy.rtol, policy.atol
         )
         if probe is not None:
-            probe, probe_square = _probed(stepper, interval, cursor, s1)
             square = jnp.maximum(square, probe_square)
         # XLA stores the result of a root. A plain sum it would recompute for every use.
         error = jnp.sqrt(jnp.where(finite & ~jnp.isnan(square), square, jnp.inf))

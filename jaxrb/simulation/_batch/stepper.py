@@ -8,7 +8,6 @@ from typing import Any, NamedTuple, TypeVar
 import diffrax
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, ArrayLike, PyTree
 
 from jaxrb._compiler.xla_hints import as_one_kernel
@@ -17,7 +16,7 @@ from jaxrb.simulation._batch.equations import Coefficients, Equations, moving_vj
 from jaxrb.simulation._batch.rows import Lanes, Rows, packed, squared_norm, unpacked
 from jaxrb.simulation._task import Policy, with_tolerances
 from jaxrb.simulation.solvers.dop853 import Dop853, blended
-from jaxrb.simulation.solvers.runge_kutta import DOP853, step_pullback
+from jaxrb.simulation.solvers.runge_kutta import DOP853, Stages
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
@@ -74,7 +73,7 @@ class Stepper:
         """Step from the time `s0` to `s1`."""
         if self.solver is None:
             term = _term(functools.partial(self.equations.rate, c))
-            y1, errors, dense, _, _ = Dop853(self.equations.is_long).step(
+            y1, errors, dense, _, _ = Dop853(self.equations.looped).step(
                 term, s0, s1, y, None, None, False
             )
             return Step(y1, errors, dense["slopes"])
@@ -108,34 +107,25 @@ class Stepper:
         total: list[Array],
     ) -> tuple[list[Array], Rows]:
         """The gradient of `weight · step` by the `moving` leaves, plus `total`, and by `y`."""
-        (s0, s1), size = times, self.equations.group
-        if self.solver is not None or self.equations.is_long or any(moving[len(c.scalars) :]):
+        (s0, s1), equations = times, self.equations
+        if self.solver is not None:
             by_c, by_y = moving_vjp(
                 lambda c, y: self.step(c, policy, s0, s1, y).y, c, moving, y, weight
             )
             return jax.tree.map(jnp.add, total, by_c), by_y
-        rate = functools.partial(self.equations.rate, c)
-        pullback = jax.jit(functools.partial(self.equations.pullback, c, moving), inline=True)
-        terms, stages = step_pullback(
-            DOP853, rate, lambda *at: pullback(*at)[1], s0, y, s1 - s0, weight
-        )
-        # Row by row, because XLA cannot vectorise a sum that it fuses with a stack.
-        rows = zip(sum(terms[1:-1], terms[0]), terms[-1], strict=True)
-        by_y = y.like([earlier + last for earlier, last in rows])
 
-        def add_stage(
-            total: list[Array], stage: tuple[Lanes, Rows, Rows]
-        ) -> tuple[list[Array], None]:
-            rows = jax.tree.map(
-                jnp.add, [unpacked(group, size) for group in total], pullback(*stage)[0]
-            )
-            return [packed(group, size) for group in rows], None
+        @functools.partial(jax.jit, inline=True)
+        def pullback(s: Lanes, y: Rows, weight: Rows, total: PyTree) -> tuple[Rows, PyTree]:
+            by_c, by_y = equations.pullback(c, moving, s, y, weight)
+            return by_y, jax.tree.map(jnp.add, total, by_c)
 
-        if size == 1:
-            return functools.reduce(lambda x, stage: add_stage(x, stage)[0], stages, total), by_y
-        # In a loop, because XLA would otherwise recompute the stages for every coefficient.
-        stacked = jax.tree.map(lambda *x: jnp.concatenate(x).reshape(-1, *x[0].shape), *stages)
-        return lax.scan(add_stage, total, stacked)[0], by_y
+        # The sums are kept as rows, because XLA cannot vectorise a sum that it fuses with a stack.
+        groups, size = sum(moving[: len(c.scalars)]), equations.group
+        sums = [unpacked(group, size) for group in total[:groups]], total[groups:]
+        stages = Stages(DOP853, s0, s1 - s0, equations.looped)
+        rate = functools.partial(equations.rate, c)
+        by_y, (rows, arrays) = stages.pullback(rate, pullback, y, weight, sums)
+        return [*(packed(group, size) for group in rows), *arrays], by_y
 
     def first_step(self, c: Coefficients, policy: Policy, y: Rows) -> tuple[Lanes, Lanes]:
         """A first step size (Hairer, Nørsett and Wanner, II.4), and how sharply each path bends."""

@@ -17,10 +17,9 @@ from jaxrb.simulation.solvers.runge_kutta import (
     DOP853_ERROR3,
     DOP853_ERROR5,
     Rate,
+    Stages,
     State,
     combine,
-    looped_slopes,
-    stage_slopes,
 )
 
 _EXTENDED = DOP853._replace(
@@ -49,7 +48,7 @@ def interpolant(
     looped: bool,
 ) -> list[State]:
     """The coefficients of a step's polynomial of degree 7, which takes four more stages."""
-    slopes = (looped_slopes if looped else stage_slopes)(_EXTENDED, rate, t, y0, h, slopes)
+    slopes = Stages(_EXTENDED, t, h, looped).slopes(rate, y0, slopes)
     change = y1 + -1.0 * y0
     first, second = h * slopes[0] + -1.0 * change, 2.0 * change + -h * (slopes[0] + slopes[12])
     higher: list[Any] = [h * combine(d, slopes) for d in _Published.D.tolist()]
@@ -92,8 +91,8 @@ class Dop853(diffrax.AbstractAdaptiveSolver):
         self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: None, made_jump: Any
     ) -> Any:
         h = t1 - t0
-        slopes = (looped_slopes if self.looped else stage_slopes)(
-            DOP853, lambda t, y: terms.vector_field(t, y, args), t0, y0, h
+        slopes = Stages(DOP853, t0, h, self.looped).slopes(
+            lambda t, y: terms.vector_field(t, y, args), y0
         )
         y1 = y0 + h * combine(DOP853.b, slopes)
         errors = [h * combine(weights, slopes) for weights in (DOP853_ERROR5, DOP853_ERROR3)]

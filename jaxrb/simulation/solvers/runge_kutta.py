@@ -1,12 +1,12 @@
 """Explicit Runge-Kutta steps, shared by simulation, fitting and optimisation."""
 
+import functools
 import operator
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array
 from scipy.integrate import DOP853 as _PublishedDop853
@@ -14,6 +14,9 @@ from scipy.integrate import DOP853 as _PublishedDop853
 State = TypeVar("State", bound=Any)
 """An array, or anything else that adds and scales as one does."""
 Rate = Callable[[Array, State], State]
+Carry = TypeVar("Carry")
+Input = TypeVar("Input")
+Index = int | Array
 
 
 class Tableau(NamedTuple):
@@ -49,74 +52,121 @@ def combine(weights: Sequence[float], slopes: Sequence[State]) -> State:
     return sum(terms[1:], terms[0])
 
 
-def stage_slopes(
-    tableau: Tableau, rate: Rate[State], t: Any, y: State, h: Any, known: Sequence[State] = ()
-) -> list[State]:
-    """The slope kᵢ = rate(t + cᵢ h, y + h Σ aᵢⱼ kⱼ) at each stage. The first may be `known`."""
-    slopes = list(known) or [rate(t, y)]
-    for a, c in zip(tableau.a[len(slopes) :], tableau.c[len(slopes) :], strict=True):
-        slopes.append(rate(t + c * h, y + h * combine(a, slopes)))
-    return slopes
+def _unstacked(stack: State) -> list[State]:
+    count = len(jax.tree.leaves(stack)[0])
+    return [jax.tree.map(operator.itemgetter(i), stack) for i in range(count)]
 
 
-def looped_slopes(
-    tableau: Tableau, rate: Rate[State], t: Any, y: State, h: Any, known: Sequence[State] = ()
-) -> list[State]:
-    """`stage_slopes` as a loop, which compiles a long `rate` once."""
-    count, dtype = len(tableau.c), jax.tree.leaves(y)[0].dtype
-    weights = np.array([row + (0.0,) * (count - len(row)) for row in tableau.a], dtype)
+def _put_rows(index: Array, stack: Array, rows: Array) -> Array:
+    """Row by row, because XLA cannot vectorise the writing of rows that it has just stacked."""
+    for i, row in enumerate(rows):
+        corner = index.astype(jnp.uint32), jnp.uint32(i), jnp.uint32(0)
+        stack = lax.dynamic_update_slice(stack, row[None, None], corner)
+    return stack
 
-    def each(slopes: State) -> list[State]:
-        return [jax.tree.map(operator.itemgetter(i), slopes) for i in range(count)]
 
-    def stage(i: Array, slopes: State) -> State:
-        a, c = jnp.asarray(weights)[i], jnp.asarray(tableau.c, dtype)[i]
-        first, *rest = (w * k for w, k in zip(a, each(slopes)[:-1], strict=False))
-        slope = rate(t + c * h, y + h * sum(rest, first))
-        return jax.tree.map(
-            lambda ks, k: lax.dynamic_update_index_in_dim(ks, k, i, 0), slopes, slope
-        )
+def _recurrence(
+    inputs: Sequence[Callable[[Sequence[State]], Input]],
+    stage: Callable[[Index, Input, Carry], tuple[State, Carry]],
+    known: Sequence[State],
+    like: State,
+    carry: Carry,
+    looped: bool,
+) -> tuple[list[State], Carry]:
+    """Each xᵢ, after those `known`, from `xᵢ, carry = stage(i, inputs[i](x[:i]), carry)`."""
+    first, count = len(known), len(inputs)
+    if not looped:
+        results = list(known)
+        for i in range(first, count):
+            result, carry = stage(i, inputs[i](results), carry)
+            results.append(result)
+        return results, carry
 
-    blanks = [jax.tree.map(jnp.zeros_like, y)] * (count - len(known))
-    first = jax.tree.map(lambda *ks: jnp.stack(ks), *known, *blanks)
-    return each(lax.fori_loop(len(known), count, stage, first))
+    def input_of(i: int, stack: State) -> Input:
+        return inputs[i](_unstacked(stack)[:i])
+
+    # A branch for each stage skips the tableau's zeros, which are over half of a square table.
+    branches = [functools.partial(input_of, i) for i in range(first, count)]
+
+    def body(i: Array, state: tuple[State, Carry]) -> tuple[State, Carry]:
+        stack, carry = state
+        result, carry = stage(i, lax.switch(i - first, branches, stack), carry)
+        return jax.tree.map(functools.partial(_put_rows, i), stack, result), carry
+
+    blanks = [jax.tree.map(jnp.zeros_like, like)] * (count - first)
+    stack = jax.tree.map(lambda *x: jnp.stack(x), *known, *blanks)
+    stack, carry = lax.fori_loop(first, count, body, (stack, carry))
+    return _unstacked(stack), carry
+
+
+class Stages(NamedTuple):
+    """The stages of one step of length `h` from the time `t`, written out or `looped`.
+
+    A GPU fuses stages that are written out into one kernel. A CPU does better with a loop, which
+    compiles the rate once and stays in the instruction cache. A loop needs a state whose arrays
+    are shaped (rows, lanes).
+    """
+
+    tableau: Tableau
+    t: Array
+    h: Array
+    looped: bool = False
+
+    def _time(self, i: Index) -> Array:
+        if isinstance(i, int):
+            return self.t + self.tableau.c[i] * self.h if i else self.t
+        return self.t + jnp.asarray(self.tableau.c, self.h.dtype)[i] * self.h
+
+    def _points(self, y: State) -> list[Callable[[Sequence[State]], State]]:
+        def point(a: Sequence[float], slopes: Sequence[State]) -> State:
+            return y + self.h * combine(a, slopes) if a else y
+
+        return [functools.partial(point, a) for a in self.tableau.a]
+
+    def slopes(self, rate: Rate[State], y: State, known: Sequence[State] = ()) -> list[State]:
+        """Each stage's slope kᵢ = rate(t + cᵢ h, y + h Σ aᵢⱼ kⱼ). The first may be `known`."""
+
+        def stage(i: Index, point: State, _: None) -> tuple[State, None]:
+            return rate(self._time(i), point), None
+
+        return _recurrence(self._points(y), stage, known, y, None, self.looped)[0]
+
+    def pullback(
+        self,
+        rate: Rate[State],
+        rate_pullback: Callable[[Array, State, State, Carry], tuple[State, Carry]],
+        y: State,
+        weight: State,
+        total: Carry,
+    ) -> tuple[State, Carry]:
+        """The discrete adjoint: the gradient by `y` of `weight` times the state after the step.
+
+        With λ for `weight` and Jᵢ for ∂rate/∂y at stage i, the stages are taken last to first:
+
+            wᵢ = h (bᵢ λ + Σⱼ aⱼᵢ μⱼ),    μᵢ = Jᵢᵀ wᵢ,    gradient = λ + Σ μᵢ
+
+        (Hager, Runge-Kutta methods in optimal control and the transformed adjoint system, 2000).
+        `rate_pullback(t, y, w, total)` returns Jᵀ w, and `total` plus the gradient of w · rate by
+        the rate's parameters. This keeps only the stages' slopes, where autodiff would keep every
+        product.
+        """
+        tableau, points = self.tableau, self._points(y)
+        all_but_last = self._replace(tableau=tableau._replace(a=tableau.a[:-1]))
+        slopes = all_but_last.slopes(rate, y)
+        last = len(tableau.c) - 1
+
+        def point_and_weight(i: int, later: Sequence[State]) -> tuple[State, State]:
+            uses = [tableau.b[i], *(a[i] for a in tableau.a[:i:-1])]
+            return points[i](slopes[:i]), self.h * combine(uses, [weight, *later])
+
+        def stage(done: Index, at: tuple[State, State], total: Carry) -> tuple[State, Carry]:
+            return rate_pullback(self._time(last - done), *at, total)
+
+        inputs = [functools.partial(point_and_weight, i) for i in range(last, -1, -1)]
+        terms, total = _recurrence(inputs, stage, (), y, total, self.looped)
+        return sum(terms, weight), total
 
 
 def step(tableau: Tableau, rate: Rate[State], t: Any, y: State, h: Any) -> State:
     """Advance `y' = rate(t, y)` by one step of length `h`."""
-    return y + h * combine(tableau.b, stage_slopes(tableau, rate, t, y, h))
-
-
-def step_pullback(
-    tableau: Tableau,
-    rate: Rate[State],
-    rate_pullback: Callable[[Array, State, State], State],
-    t: Array,
-    y: State,
-    h: Array,
-    weight: State,
-) -> tuple[list[State], list[tuple[Array, State, State]]]:
-    """The discrete adjoint of `step`: terms that sum to the gradient of `weight · step` by `y`.
-
-    With λ for `weight` and Jᵢ for ∂rate/∂y at stage i, the stages are taken last to first:
-
-        wᵢ = h (bᵢ λ + Σⱼ aⱼᵢ μⱼ),    μᵢ = Jᵢᵀ wᵢ,    gradient = λ + Σ μᵢ
-
-    (Hager, Runge-Kutta methods in optimal control and the transformed adjoint system, 2000).
-    `rate_pullback(t, y, w)` is Jᵀ w. Each stage's `(t, y, w)` is returned too, since the gradient
-    by the rate's parameters is a sum over them. This keeps only the stages' states, where autodiff
-    would keep every product.
-    """
-    points, by_stage = [], [weight]
-    stages: list[tuple[Array, Any, Any]] = []
-
-    def recorded(t: Array, y: State) -> State:
-        points.append((t, y))
-        return rate(t, y)
-
-    stage_slopes(tableau, recorded, t, y, h)
-    for i in reversed(range(len(points))):
-        uses = [tableau.b[i], *(a[i] for a in tableau.a[:i:-1])]
-        stages.append((*points[i], h * combine(uses, by_stage)))
-        by_stage.append(rate_pullback(*stages[-1]))
-    return by_stage, stages
+    return y + h * combine(tableau.b, Stages(tableau, t, h).slopes(rate, y))
