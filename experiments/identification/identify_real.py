@@ -1,6 +1,8 @@
 """`jaxrb identify` on the public logs of four rigs, and on a log of ten times the length.
 
 python experiments/identification/identify_real.py DATA/experiments [case ...]
+
+A rig with two logs is fitted on both, and then on each alone and scored on the other.
 """
 
 import resource
@@ -10,7 +12,7 @@ from pathlib import Path
 
 import jax
 import numpy as np
-from identify_scores import drone_score, pendulum_score
+from identify_scores import Regression, drone_score, pendulum_score
 
 import jaxrb as rb
 from jaxrb.files.inputs.experiment import read_experiment
@@ -25,28 +27,40 @@ BASELINES = {
 }
 
 
-def fitted(path):
-    began, experiment = time.process_time(), read_experiment(path)
-    fit = experiment.fit()
-    print(f"{path.parent.name}/{path.name}: ok {fit.ok}, {time.process_time() - began:.0f} s")
-    return fit, experiment.runs[0].logs
+def fits(path):
+    """Each fit, with its own logs and those to score it on."""
+    (run,) = read_experiment(path).runs
+    splits = {"all logs": (run.logs, run.logs)}
+    for log in run.logs if len(run.logs) > 1 else ():
+        splits[f"{Path(log.name).name} held out"] = [x for x in run.logs if x is not log], [log]
+    for label, (fitted, scored) in splits.items():
+        began = time.process_time()
+        fit = run._replace(logs=fitted).fit(None)
+        seconds = time.process_time() - began
+        print(f"{path.parent.name}/{path.name}, {label}: ok {fit.ok}, {seconds:.0f} s", flush=True)
+        yield fit, fitted, scored
 
 
 def wires(folder):
     for name, baseline in BASELINES.items():
-        moment = fitted(folder / f"{name}.toml")[0].model.moment
-        print(f"  {moment:.5g} kg m², {moment / baseline - 1:+.2%} from the baseline")
+        for fit, *_ in fits(folder / f"{name}.toml"):
+            moment = fit.model.moment
+            print(f"  {moment:.5g} kg m², {moment / baseline - 1:+.2%} from the baseline")
 
 
 def pendulum(folder):
-    fit, logs = fitted(folder / "double_pendulum/identify.toml")
-    print(f"  {pendulum_score(fit.model, logs):.4f} rad, 0.25 s ahead")
+    for fit, fitted, logs in fits(folder / "double_pendulum/identify.toml"):
+        each = ", ".join(f"{pendulum_score(fit.model, [log]):.4f}" for log in logs)
+        print(f"  {pendulum_score(fit.model, logs):.4f} rad, 0.25 s ahead; by log {each}")
+        print(f"  {pendulum_score(Regression(fitted), logs):.4f} rad by the filtered regression")
 
 
 def drone(folder):
-    fit, logs = fitted(folder / "nanodrone/identify.toml")
-    print(f"  {drone_score(fit.model, logs):.3f} of a held rate's error, 0.5 s ahead")
-    print(f"  moments {np.diag(fit.model.inertia)} kg m², undetermined {fit.undetermined}")
+    for fit, _, logs in fits(folder / "nanodrone/identify.toml"):
+        score = drone_score(fit.model, logs)
+        each = ", ".join(f"{drone_score(fit.model, [log]):.3f}" for log in logs)
+        print(f"  {score:.3f} of a held rate's error, 0.5 s ahead; by log {each}")
+        print(f"  moments {np.diag(fit.model.inertia)} kg m², undetermined {fit.undetermined}")
 
 
 def length(folder):

@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy import signal
+from scipy import optimize, signal
 
 import jaxrb as rb
 
@@ -44,6 +44,42 @@ def pendulum_score(model, logs):
         ends = _roll_out(model, starts, held[:, :, None].repeat(3, 2), step / substeps)
         errors.append(ends.angles - angles[first + ahead])
     return float(np.sqrt(np.mean(np.vstack(errors) ** 2)))
+
+
+def _torque_terms(angles, rates, accelerations):
+    """The torques of a planar double pendulum for each of its five sums and four frictions."""
+    (q1, q2), (v1, v2), (a1, a2) = angles, rates, accelerations
+    cos, sin, weight = jnp.cos(q2), jnp.sin(q2), 9.81 * jnp.sin(q1 + q2)
+    coupled = cos * (2 * a1 + a2) - sin * v2 * (2 * v1 + v2), cos * a1 + sin * v1**2
+    links = [[a1, 0], [a1 + a2] * 2, coupled, [9.81 * jnp.sin(q1), 0], [weight] * 2]
+    return jnp.hstack([jnp.array(links).T, jnp.diag(rates), jnp.diag(jnp.tanh(100 * rates))])
+
+
+class Regression(eqx.Module):
+    """The usual method: least squares on the torques, with both sides low-passed at 4 Hz."""
+
+    sums: np.ndarray
+
+    def __init__(self, logs, step=0.002):
+        def lowpassed(x, hertz):
+            return signal.sosfiltfilt(signal.butter(4, hertz, fs=1 / step, output="sos"), x, axis=0)
+
+        terms, torques = [], []
+        for log in logs:
+            t = np.arange(log.t[0], log.t[-1], step)
+            angles = lowpassed(log.signal("angles").at(t), 25)
+            rates = np.gradient(angles, step, axis=0)
+            own = jax.vmap(_torque_terms)(angles, rates, np.gradient(rates, step, axis=0))
+            terms.append(np.concatenate(lowpassed(own, 4)[50:-50]))
+            torques.append(lowpassed(log.signal("control").at(t), 4)[50:-50].ravel())
+        self.sums = optimize.nnls(np.vstack(terms), np.concatenate(torques))[0]
+
+    def derivative(self, t, state, control):
+        def torques(accelerations):
+            return _torque_terms(state.angles, state.rates, accelerations) @ self.sums
+
+        mass_matrix, needed = jax.jacfwd(torques)(jnp.zeros(2)), torques(jnp.zeros(2))
+        return rb.MechanismState(state.rates, jnp.linalg.solve(mass_matrix, control - needed))
 
 
 def drone_score(model, logs, ahead=0.5):

@@ -5,7 +5,7 @@ motion comes from Diffrax, so it shares no integrator with the estimator.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import diffrax
 import equinox as eqx
@@ -27,6 +27,7 @@ from jaxrb.models.multirotor import Multirotor
 from jaxrb.models.pivoted import HingeState, PivotedBody
 from jaxrb.rotations import to_body
 
+_Built = TypeVar("_Built")
 _Policy = Callable[[Any, Any, Array], Array]
 
 
@@ -35,6 +36,11 @@ class Simulated(NamedTuple):
 
     true: Model
     log: Log
+
+
+def _from_numbers(cls: Callable[..., _Built], *values: object, **named: object) -> _Built:
+    """A model or a state. Its fields are typed as arrays, but convert numbers and lists."""
+    return cls(*values, **named)
 
 
 @eqx.filter_jit
@@ -78,7 +84,8 @@ def _run(
 ) -> tuple[Any, np.ndarray]:
     rates = {name: np.zeros((len(commands), *np.shape(x))) for name, x in vars(start).items()}
     with jax.enable_x64(True):
-        found = _motion(model, start, policy, commands, type(start)(**rates | pushes), step, lag)
+        pushing = type(start)(**rates | pushes)
+        found = _motion(model, start, policy, jnp.asarray(commands), pushing, step, lag)
         return jax.tree.map(np.asarray, found)
 
 
@@ -118,7 +125,8 @@ def _servo(model: Mechanism, state: MechanismState, wanted: Array) -> Array:
 def gimbal(seed: int = 0, seconds: float = 10) -> Simulated:
     """A three-axis camera gimbal whose servos follow sines, with 14-bit encoders at 200 Hz."""
     rng, t = np.random.default_rng(seed), np.arange(0, seconds, 0.005)
-    true = Mechanism(
+    true = _from_numbers(
+        Mechanism,
         inertia=[
             np.diag([0.030, 0.022, 0.026]),
             [[0.011, 0.001, 0], [0.001, 0.016, 0], [0, 0, 0.019]],
@@ -135,7 +143,7 @@ def gimbal(seed: int = 0, seconds: float = 10) -> Simulated:
     )
     wanted = _sines(rng, t, 3, 0.2, 2) * np.minimum(t, 1)[:, None] * np.array([[0.6, 0.5, 0.7]])
     pushes = {"rates": _gusts(rng, t, [0.05, 0.1, 0.1], 0.1)}
-    states, torques = _run(true, MechanismState(np.zeros(3)), _servo, wanted, pushes, 0.005)
+    states, torques = _run(true, true.rest_state(), _servo, wanted, pushes, 0.005)
     count = 2 * np.pi / 2**14
     signals = {"angles": (t, np.round(states.angles / count) * count), "control": (t, torques)}
     return Simulated(true, Log(signals=signals, name="simulated gimbal"))
@@ -144,9 +152,11 @@ def gimbal(seed: int = 0, seconds: float = 10) -> Simulated:
 def pendulum(seed: int = 0, seconds: float = 20) -> Simulated:
     """A body that twists on two wires in a draught, with a tilted gyro at 50 Hz."""
     rng, t = np.random.default_rng(seed), np.arange(0, seconds, 0.02)
-    true = FilarPendulum(1.2, 0.1, 1.0, 0.015, viscous_damping=4e-4, quadratic_damping=3e-4)
+    true = _from_numbers(
+        FilarPendulum, 1.2, 0.1, 1.0, 0.015, viscous_damping=4e-4, quadratic_damping=3e-4
+    )
     start, pushes = (
-        HingeState(rng.uniform(0.3, 0.5), 0.0),
+        _from_numbers(HingeState, rng.uniform(0.3, 0.5), 0.0),
         {"rate": _gusts(rng, t, [0.005], 0.5)[:, 0]},
     )
     states, _ = _run(true, start, _open_loop, np.zeros((len(t), 1)), pushes, 0.02)
@@ -158,7 +168,7 @@ def air_bearing(seed: int = 0, seconds: float = 50) -> Simulated:
     """A table on an air bearing, rocked by known torques, with a gyro and an attitude at 20 Hz."""
     rng, t = np.random.default_rng(seed), np.arange(0, seconds, 0.05)
     inertia = [[0.42, 0.012, -0.008], [0.012, 0.51, 0.015], [-0.008, 0.015, 0.68]]
-    true = PivotedBody(inertia, 18.0, [6e-5, -9e-5, -8e-4], [0, 0, -9.81])
+    true = _from_numbers(PivotedBody, inertia, 18.0, [6e-5, -9e-5, -8e-4], [0, 0, -9.81])
     torques = 0.02 * _sines(rng, t, 3, 0.15, 0.8)
     pushes = {"omega": _gusts(rng, t, [2e-4] * 3, 2.0)}
     states, _ = _run(true, BodyState(), _open_loop, torques, pushes, 0.05)
@@ -193,7 +203,8 @@ def _autopilot(model: Multirotor, state: FreeState, command: Array) -> Array:
 def flight(seed: int = 0, seconds: float = 10) -> Simulated:
     """A quadrotor under its autopilot in gusts, with noisy sensors and rotor speeds at 100 Hz."""
     rng, t = np.random.default_rng(seed), np.arange(0, seconds, 0.01)
-    true = Multirotor(
+    true = _from_numbers(
+        Multirotor,
         mass=0.9,
         inertia=[[0.008, 2e-4, 0], [2e-4, 0.009, 0], [0, 0, 0.015]],
         rotor_positions=[[0.1, -0.1, 0], [-0.1, -0.1, 0], [-0.1, 0.1, 0], [0.1, 0.1, 0]],

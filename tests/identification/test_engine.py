@@ -78,7 +78,7 @@ def test_the_smoother_gives_the_derivatives_of_that_likelihood_by_the_noise_leve
 
         return (at(1e-4) - at(-1e-4)) / 2e-4
 
-    for field, i in [("samples", 0), ("process", 0), ("process", 2)]:
+    for field, i in [("samples", 0), ("process", 0), ("process", 1), ("process", 2), ("memory", 0)]:
         own = [getattr(x, field)[:, i].sum() for x in (found.found, found.expected)]
         assert_allclose([-own[0], own[1]], slopes(field, i), rtol=1e-5)
 

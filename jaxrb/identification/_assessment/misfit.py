@@ -41,7 +41,7 @@ def _averaged(rows: Rows, values: _Series, seconds: float) -> _Series:
 def _accelerations(problem: Problem, solution: Solution, seconds: float) -> tuple[_Series, _Series]:
     """The rates of the disturbed coordinates, and their unexplained part, over `seconds`."""
     modelled, unexplained = (
-        _averaged(problem.rows, _averaged(problem.rows, x, seconds), seconds)
+        _averaged(problem.rows, _averaged(problem.rows, np.asarray(x), seconds), seconds)
         for x in (solution.filtered.modelled, solution.unexplained)
     )
     return modelled + unexplained, unexplained

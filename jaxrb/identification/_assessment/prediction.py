@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxrb._compiler.program_store import StoredJit
+from jaxrb._types import AnyArray
 from jaxrb.identification._engine.problem import Levels, Problem, Rows, System, Track
 from jaxrb.identification._engine.solve import Point, Solution
 from jaxrb.identification._preparation.recordings import restricted
@@ -25,7 +26,7 @@ _NONE = 1e-300
 
 
 def without_corrections(
-    problem: Problem, rows: Rows, system: System, starts: Track, variances: np.ndarray
+    problem: Problem, rows: Rows, system: System, starts: Track, variances: AnyArray
 ) -> tuple[Problem, Point]:
     """The problem on `rows` in which the model runs on by itself from each of its `starts`."""
     silent = np.full_like(problem.least.process, _NONE)
@@ -111,7 +112,7 @@ def predictions(
         measured, held = np.where(present, samples, np.nan), held + 0 * errors
         for i, found in enumerate(traces):
             at = (owner == i) & present.any(axis=1)
-            lines = rows.t[at], measured[at], measured[at] - errors[at]
+            lines = np.asarray(rows.t[at]), measured[at], measured[at] - errors[at]
             found[name] = Trace(*_ratio(errors[at], held[at]), *lines)
     horizon = HORIZON * float(unaided.time_scale)
     return [
@@ -120,6 +121,6 @@ def predictions(
     ]
 
 
-def spans(t: np.ndarray, used: np.ndarray) -> list[list[float]]:
+def spans(t: AnyArray, used: AnyArray) -> list[list[float]]:
     edges = np.flatnonzero(np.diff(used, prepend=False, append=False)).reshape(-1, 2)
     return [[float(t[start]), float(t[stop - 1])] for start, stop in edges]

@@ -16,6 +16,7 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from jaxrb._compiler.xla_hints import as_one_kernel
+from jaxrb._types import AnyArray
 from jaxrb.identification._engine.linearization import advance, sensor_errors
 from jaxrb.identification._engine.problem import (
     Levels,
@@ -129,12 +130,15 @@ def run_filter(
     """Filter every row. Where a stretch begins, the filter starts from that row of `starts`."""
     motion, n, known = problem.motion, problem.motion.size, len(problem.start_sd)
     biasing = np.eye(len(levels.samples))[:, list(problem.biased)]
-    stationary = levels.process[known : problem.size] * levels.memory / 2
+    stationary = problem.stationary(levels)
 
     def fresh(start: Track) -> _Belief:
         covariance = jnp.diag(jnp.concatenate([problem.start_sd**2, stationary]))
         return _Belief(
-            start, 0 * stationary, covariance, jnp.zeros((problem.size, problem.free.size))
+            start,
+            jnp.zeros_like(stationary),
+            covariance,
+            jnp.zeros((problem.size, problem.free.size)),
         )
 
     def visit(
@@ -174,7 +178,7 @@ def run_filter(
 def scan_used(
     visit: Callable[..., tuple[_Carry, _Found]],
     carry: _Carry,
-    used: Array,
+    used: AnyArray,
     rows: tuple[PyTree, ...],
     *,
     reverse: bool = False,
@@ -186,7 +190,7 @@ def scan_used(
     def skip(carry: _Carry, *_: PyTree) -> tuple[_Carry, _Found]:
         return carry, jax.tree.map(jnp.zeros_like, shapes)
 
-    def body(carry: _Carry, row: tuple[Array, tuple[PyTree, ...]]) -> tuple[_Carry, _Found]:
+    def body(carry: _Carry, row: tuple[AnyArray, tuple[PyTree, ...]]) -> tuple[_Carry, _Found]:
         return jax.lax.cond(row[0], visit, skip, carry, *row[1])
 
     return jax.lax.scan(body, carry, (used, rows), reverse=reverse)[1]

@@ -10,7 +10,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PyTree
 
 from jaxrb._compiler.scalarize import scalarize
-from jaxrb._types import Scalar
+from jaxrb._types import AnyArray, Scalar
 from jaxrb.identification._engine.problem import Problem, Rows, StepControls, System
 
 _TOLERANCE = 1e-4  # of the state's scale, for the third-order estimate of a substep's error
@@ -39,7 +39,7 @@ def _integrate(
     jacobian: Callable[[Scalar, Array], Array],
     start: Array,
     tangents: Array,
-    span: Scalar,
+    span: AnyArray,
     tolerance: Array,
 ) -> tuple[Array, Array]:
     """Solve x' = rate(s, x) for `span` seconds, and beside it the variational equation.
@@ -80,7 +80,7 @@ def _integrate(
     def unfinished(carry: tuple[Array, ...]) -> Array:
         return carry[0] < span * (1 - 1e-9)
 
-    first: tuple[Array, ...] = jnp.zeros(()), span, start, tangents
+    first: tuple[Array, ...] = jnp.zeros(()), jnp.asarray(span), start, tangents
     *_, end, moved = jax.lax.while_loop(unfinished, substep, first)
     return end, moved
 
@@ -139,8 +139,8 @@ def sensor_errors(
         changed, found = free.perturb(system, change), []
         for name, sensor in sorted(changed.sensors.items()):
             seen = motion.perturb(state, shift - sensor.delay * velocity)
-            reading = sensor.read(changed.model, row.t, seen, control)
-            found.append(sensor.error(row.samples[name], reading))
+            reading = sensor.read(changed.model, jnp.asarray(row.t), seen, control)
+            found.append(sensor.error(jnp.asarray(row.samples[name]), reading))
         return -jnp.concatenate(found), jnp.concatenate(found)
 
     zeros = jnp.zeros(motion.size), jnp.zeros(free.size)

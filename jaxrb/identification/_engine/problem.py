@@ -7,7 +7,8 @@ The system is taken to obey
     sample = reading + bias + white noise,
 
 where the disturbance stands for slow torques that are not logged, such as gusts. The filter's
-vector holds the change of the state, then the biases, then the disturbances.
+vector holds the change of the state, then the biases, then the disturbances. The records hold NumPy
+arrays on the host, and JAX ones in the estimator.
 """
 
 from typing import NamedTuple
@@ -17,7 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
-from jaxrb._types import Scalar
+from jaxrb._types import AnyArray, Scalar
 from jaxrb.identification._engine.coordinates import Coordinates
 from jaxrb.models.base import Model
 from jaxrb.models.fields import batched
@@ -41,9 +42,9 @@ class Levels(NamedTuple):
         memory: The time constant [s] of each disturbance.
     """
 
-    samples: Float[Array, " channels"]
-    process: Float[Array, " sources"]
-    memory: Float[Array, " disturbances"]
+    samples: Float[AnyArray, " channels"]
+    process: Float[AnyArray, " sources"]
+    memory: Float[AnyArray, " disturbances"]
 
 
 class Rows(NamedTuple):
@@ -60,21 +61,21 @@ class Rows(NamedTuple):
         clock: A time [s] that runs on through all the logs.
     """
 
-    t: Float[Array, " rows"]
-    step: Float[Array, " rows"]
-    used: Bool[Array, " rows"]
-    first: Bool[Array, " rows"]
-    samples: dict[str, Float[Array, "rows columns"]]
-    present: Bool[Array, "rows channels"]
-    control: Float[Array, "rows controls"]
-    clock: Float[Array, " rows"]
+    t: Float[AnyArray, " rows"]
+    step: Float[AnyArray, " rows"]
+    used: Bool[AnyArray, " rows"]
+    first: Bool[AnyArray, " rows"]
+    samples: dict[str, Float[AnyArray, "rows columns"]]
+    present: Bool[AnyArray, "rows channels"]
+    control: Float[AnyArray, "rows controls"]
+    clock: Float[AnyArray, " rows"]
 
 
 class Track(NamedTuple):
     """A state and the sensors' biases, for one row or for each."""
 
     state: PyTree
-    bias: Float[Array, "... biases"]
+    bias: Float[AnyArray, "... biases"]
 
 
 class Problem(eqx.Module):
@@ -89,6 +90,7 @@ class Problem(eqx.Module):
         state_scale: How far each coordinate of the state typically moves.
         time_scale: The time [s] in which it does so.
         start_sd: The spread of the state's coordinates and the biases where a stretch begins.
+        ample: Noise levels that are high beside the motion, from which the search starts.
         least: The lowest noise levels that may be learnt.
         most: The highest.
         held: Whether the controls are held between rows, and not joined by straight lines.
@@ -99,14 +101,15 @@ class Problem(eqx.Module):
 
     nominal: System
     free: Coordinates
-    parameter_scale: Float[Array, " parameters"]
+    parameter_scale: Float[AnyArray, " parameters"]
     rows: Rows
-    state_scale: Float[Array, " coordinates"]
-    time_scale: Scalar
-    start_sd: Float[Array, " coordinates+biases"]
+    state_scale: Float[AnyArray, " coordinates"]
+    time_scale: Float[AnyArray, ""]
+    start_sd: Float[AnyArray, " coordinates+biases"]
+    ample: Levels
     least: Levels
     most: Levels
-    held: Bool[Array, ""]
+    held: Bool[AnyArray, ""]
     motion: Coordinates
     disturbed: tuple[int, ...] = eqx.field(static=True)
     biased: tuple[int, ...] = eqx.field(static=True)
@@ -120,6 +123,10 @@ class Problem(eqx.Module):
     def pushing(self) -> Float[np.ndarray, "coordinates disturbances"]:
         """The matrix from the disturbances to the rates of the state's coordinates."""
         return np.eye(self.motion.size)[:, list(self.disturbed)]
+
+    def stationary(self, levels: Levels) -> Float[AnyArray, " disturbances"]:
+        """The variance of each disturbance."""
+        return levels.process[len(self.start_sd) : self.size] * levels.memory / 2
 
 
 class StepControls(NamedTuple):
@@ -152,7 +159,7 @@ def delayed_controls(problem: Problem, delay: Scalar) -> StepControls:
     is_last = jnp.append(rows.first[1:] | ~rows.used[1:], True)
     last = jnp.minimum.accumulate(jnp.where(is_last, index, index[-1])[::-1])[::-1]
 
-    def at(times: Array, side: str) -> tuple[Array, Array]:
+    def at(times: AnyArray, side: str) -> tuple[Array, Array]:
         row = jnp.clip(jnp.searchsorted(rows.clock, times, side) - 1, first, last)
         since = (times - rows.clock[row])[:, None]
         rise = jnp.where((since < 0) | (row == last)[:, None], 0, slopes[row] * since)

@@ -58,6 +58,11 @@ def run_smoother(
     """
     n, known, pushing = problem.motion.size, len(problem.start_sd), problem.pushing
     mixing = jax.scipy.linalg.block_diag(jnp.ones((1, 1)), spread)
+    stationary = problem.stationary(levels)
+
+    def with_first(terms: Levels, first: Array) -> Levels:
+        process = terms.process + jnp.pad(first, (known, len(terms.process) - problem.size))
+        return Levels(terms.samples, process, terms.memory + first)
 
     def visit(
         carry: tuple[Array, Array], row: Rows, innovations: Array, variance: Array, tape: Tape
@@ -78,10 +83,17 @@ def run_smoother(
             jnp.sum(tape.sources * (information @ tape.sources), axis=0),
             jnp.sum(information[known:] * tape.with_disturbance.T, axis=1),
         )
+        found = jax.tree.map(lambda f, q: f * q[:, 0], factors, quadratic)
+        expected = jax.tree.map(
+            lambda f, q, t: f * (t - q[:, 1:].sum(1)), factors, quadratic, traces
+        )
+        # A stretch begins with a disturbance whose variance grows with its level and its memory.
+        first, on_first = jnp.where(row.first, stationary, 0), pull[known:] ** 2
+        first_trace = jnp.diagonal(information)[known:] - on_first[:, 1:].sum(1)
         white = tape.sources[:n] @ (levels.process * on_sources[:, 0]) / (row.step + row.first)
         smoothed = Smoothed(
-            jax.tree.map(lambda f, q: f * q[:, 0], factors, quadratic),
-            jax.tree.map(lambda f, q, t: f * (t - q[:, 1:].sum(1)), factors, quadratic, traces),
+            with_first(found, first * on_first[:, 0]),
+            with_first(expected, first * first_trace),
             disturbance[:, 0] + white @ pushing,
             jnp.where(row.first, problem.start_sd[:n] ** 2 * pull[:n, 0], 0),
         )

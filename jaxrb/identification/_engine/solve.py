@@ -7,16 +7,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from jaxrb._types import Scalar
+from jaxrb._types import AnyArray, Scalar
 from jaxrb.identification._engine.coordinates import Change
 from jaxrb.identification._engine.kalman import Filtered, run_filter
+from jaxrb.identification._engine.levels import level_step
 from jaxrb.identification._engine.problem import Levels, Problem, System, Track
-from jaxrb.identification._engine.smoother import Smoothed, run_smoother
+from jaxrb.identification._engine.smoother import run_smoother
 from jaxrb.identification._engine.step import parameter_step
 
 _OUTLYING = 5.0  # times the mean squared innovation, beyond which a passage counts for less
 _NEIGHBORS = 25  # rows on either side that make a passage
-_LARGEST_LEVEL_STEP = 3.0  # in the logarithm of a variance
 _SETTLED = 0.01  # the squared length of a step for each parameter, in standard deviations
 _SETTLED_NOISE = 0.5  # that of a whole step in the noise levels, which matter less
 _FREEDOM = 4  # of the t distribution
@@ -42,10 +42,10 @@ class Settings(NamedTuple):
         heavy_tails: Whether each row's errors follow Student's t, so large ones count less.
     """
 
-    sweeps: Int[Array, ""]
-    moving: Bool[Array, " parameters"]
-    learning: Bool[Array, ""]
-    heavy_tails: Bool[Array, ""]
+    sweeps: Int[AnyArray, ""]
+    moving: Bool[AnyArray, " parameters"]
+    learning: Bool[AnyArray, ""]
+    heavy_tails: Bool[AnyArray, ""]
 
 
 class Solution(NamedTuple):
@@ -103,34 +103,6 @@ def _scale(problem: Problem, filtered: Filtered) -> Array:
     return jnp.where(given > 0, given, jnp.maximum(from_effect, -given))
 
 
-def _level_step(
-    problem: Problem,
-    levels: Levels,
-    smoothed: Smoothed,
-    shares: tuple[Array, Array],
-    before: Levels,
-) -> tuple[Levels, Scalar]:
-    """The step in the logarithms of the noise levels, and its squared length.
-
-    Each level is multiplied by found / expected (MacKay, Bayesian Interpolation, 1992). That is
-    slow where two noises look alike, so a step that goes the way of the one `before` builds on it.
-    `shares` say how much each row counts in the two.
-    """
-    steps, length = [], jnp.zeros(())
-    for level, least, most, found, expected, last in zip(
-        levels, problem.least, problem.most, smoothed.found, smoothed.expected, before, strict=True
-    ):
-        found = jnp.maximum(shares[0] @ found, 0) + 1e-9
-        expected = jnp.maximum(shares[1] @ expected, 0) + 1e-9
-        lowest = jnp.maximum(jnp.log(least / level), -_LARGEST_LEVEL_STEP)
-        highest = jnp.minimum(jnp.log(most / level), _LARGEST_LEVEL_STEP)
-        plain = jnp.clip(jnp.log(found / expected), lowest, highest)
-        momentum = jnp.sign(last) * jnp.minimum(0.9 * jnp.abs(last), 8 * jnp.abs(plain))
-        steps.append(jnp.clip(plain + jnp.where(plain * last > 0, momentum, 0), lowest, highest))
-        length += jnp.sum(jnp.abs((found - expected) * plain)) / 2
-    return Levels(*steps), length
-
-
 def _moved(problem: Problem, point: Point, direction: _Direction, share: Scalar) -> Point:
     system = problem.free.perturb(point.system, share * direction.parameters)
     levels = jax.tree.map(
@@ -163,7 +135,7 @@ def _evaluate(
     shares = weights, jnp.where(settings.heavy_tails, 1, jnp.sqrt(weights))
     log_levels, noise_remaining = jax.tree.map(
         lambda x: jnp.where(settings.learning, x, 0),
-        _level_step(problem, point.levels, smoothed, shares, before.log_levels),
+        level_step(problem, point.levels, smoothed, shares, before.log_levels),
     )
     is_tiny = jnp.all(jnp.abs(step) <= 1e-7 * scale)
     # Dry friction makes the steps jitter by a part of an sd for ever, so the tolerances grow.

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxrb._types import Scalar
+from jaxrb._types import AnyArray, Scalar
 from jaxrb.identification._engine.coordinates import Change
 from jaxrb.identification._engine.problem import Problem, System
 
@@ -52,7 +52,7 @@ def parameter_step(
     system: System,
     columns: Float[Array, "rows channels 1+parameters"],
     scale: Float[Array, " parameters"],
-    moving: Bool[Array, " parameters"],
+    moving: Bool[AnyArray, " parameters"],
 ) -> tuple[Change, Scalar, Float[Array, "parameters parameters"]]:
     """The step for the weighted `columns` [residual | Jacobian], its squared length in standard
     deviations, and a root of the parameters' covariance.

@@ -7,6 +7,7 @@ which the model does not hold.
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 from scipy.spatial.transform import Rotation
@@ -49,7 +50,8 @@ def rest_angle(model: Model) -> float:
     layout, (angle, rate) = StateVector(model.rest_state()), _angle_and_rate(model)
     angles = np.linspace(-3.2, 3.2, 256)
     states = layout.unflatten(angles[:, None] * (np.arange(2) == layout.slices[angle].start))
-    rates = jax.jit(jax.vmap(lambda x: model.derivative(0.0, x, np.zeros(model.control_size))))
+    idle = jnp.zeros(model.control_size)
+    rates = jax.jit(jax.vmap(lambda x: model.derivative(jnp.zeros(()), x, idle)))
     pull = np.asarray(layout.flatten(rates(states)))[:, layout.slices[rate].start]
     stable = (angles[:-1] + angles[1:])[(pull[:-1] > 0) & (pull[1:] <= 0)] / 2
     return float(min(stable, key=abs, default=0.0))

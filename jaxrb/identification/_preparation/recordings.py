@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
+from jaxrb._types import AnyArray
 from jaxrb.errors import InputError
 from jaxrb.identification._engine.problem import Rows
 from jaxrb.identification._preparation import one_axis, signals
@@ -176,16 +177,14 @@ def _rows(recording: Recording, channels: Mapping[str, int], controls: int, held
         step=np.diff(t, prepend=t[0]),
         used=np.ones(len(t), bool),
         first=first,
-        samples={name: signal.at(t) for name, signal in measured.items()},  # type: ignore[misc]
+        samples={name: signal.at(t) for name, signal in measured.items()},
         present=np.hstack(present),
         control=_controls_at(control, t, held=held) if control else np.zeros((len(t), controls)),
         clock=t,
     )
 
 
-def restricted(
-    rows: Rows, used: Bool[np.ndarray, " rows"], first: np.ndarray | bool = False
-) -> Rows:
+def restricted(rows: Rows, used: Bool[AnyArray, " rows"], first: np.ndarray | bool = False) -> Rows:
     """`rows` with only those `used`, and with a fresh start after each gap and at each `first`."""
     used = used & np.asarray(rows.used)
     first = used & (np.asarray(rows.first) | first | ~np.roll(used, 1))

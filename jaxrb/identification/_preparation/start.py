@@ -6,6 +6,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PyTree
 
 from jaxrb.identification._engine.coordinates import Coordinates
 from jaxrb.identification._engine.problem import Levels, Problem, Rows, System, Track
@@ -26,7 +27,7 @@ def channel_counts(system: System) -> dict[str, int]:
     """How many channels each sensor's error has, in the order of the rows."""
     model = system.model
 
-    def errors(*arguments: object) -> dict[str, jax.Array]:
+    def errors(*arguments: PyTree) -> dict[str, jax.Array]:
         readings = {name: s.read(model, *arguments) for name, s in system.sensors.items()}
         return {name: system.sensors[name].error(x, x) for name, x in readings.items()}
 
@@ -61,7 +62,7 @@ def first_states(system: System, rows: Rows) -> tuple[object, set[str]]:
     )
     shapes, given = named_leaves(rest), {}
     for name, sensor in system.sensors.items():
-        for field, values in sensor.implied(system.model, rows.samples[name]).items():
+        for field, values in sensor.implied(system.model, np.asarray(rows.samples[name])).items():
             if field in shapes:
                 given[field] = values.reshape(shapes[field].shape)
     return with_leaves(rest, given), set(given)
@@ -111,7 +112,7 @@ def pose(
     lags = [[signals.time_scale(s.t, s.at(s.t)) for s in r.measured.values()] for r in recordings]
     time_scale = float(np.median(np.min(lags, axis=1)))
     states, given = first_states(system, rows)
-    scale = _state_scale(motion, states, given, rows.used, time_scale)
+    scale = _state_scale(motion, states, given, np.asarray(rows.used), time_scale)
     is_attitude = [
         isinstance(b.constraint, UnitQuaternion) for b in motion.blocks for _ in range(b.size)
     ]
@@ -124,7 +125,7 @@ def pose(
     # It first leans on the sensors that give the state directly, since others may mislead it.
     noise, size = _sample_noise(recordings, channels)
     is_direct = [
-        bool(given & set(system.sensors[name].implied(model, rows.samples[name])))
+        bool(given & set(system.sensors[name].implied(model, np.asarray(rows.samples[name]))))
         for name in channels
     ]
     noise = np.where(np.repeat(is_direct, list(channels.values())) | (not given), noise, size)
@@ -140,16 +141,18 @@ def pose(
         FINEST**2 * process,
         np.minimum(memory, np.median(rows.step[rows.used])),
     )
-    most = Levels(np.full(len(size), np.inf), np.full(len(process), np.inf), 1e3 * memory)
-    most.process[motion.size : motion.size + len(biased)] = drift
+    highest = np.full(len(process), np.inf)
+    highest[motion.size : motion.size + len(biased)] = drift
+    most = Levels(np.full(len(size), np.inf), highest, 1e3 * memory)
     problem = Problem(
         nominal=system,
         free=free,
         parameter_scale=parameter_scale(system, free, time_scale),
         rows=rows,
         state_scale=scale,
-        time_scale=np.float64(time_scale),
+        time_scale=np.array(time_scale),
         start_sd=np.append(np.where(is_attitude, _WIDEST_ANGLE, 3 * scale), bias_sd[biased]),
+        ample=levels,
         least=least,
         most=most,
         held=np.array(held),
