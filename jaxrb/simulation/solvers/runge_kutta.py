@@ -109,7 +109,7 @@ class Stages(NamedTuple):
 
     tableau: Tableau
     t: Array
-    h: Array
+    h: Any  # an array that scales a State, which no type can say
     looped: bool = False
 
     def _time(self, i: Index) -> Array:
@@ -164,7 +164,7 @@ class Stages(NamedTuple):
 
         inputs = [functools.partial(point_and_weight, i) for i in range(last, -1, -1)]
         terms, total = _recurrence(inputs, stage, (), y, total, self.looped)
-        return functools.reduce(operator.add, terms, weight), total
+        return sum(terms, weight), total
 
 
 def step(tableau: Tableau, rate: Rate[State], t: Any, y: State, h: Any) -> State:
