@@ -80,7 +80,8 @@ def posed(log, rig, design):
         measured = {"gyro": rb.sensors.Gyro(bias_sd=0.005), "wheel_momenta": None}
         model, free, joining = rb.WheelBody(inertia, [axis]), ["inertia"], "hold"
     else:
-        signals, measured = {"gyro": (t, omega), "control": (t, stored)}, {"gyro": Gyro()}
+        signals = {"gyro": (t, omega), "control": (t, stored)}
+        measured = {"gyro": Gyro(bias_sd=0.02 * ("bias" in design))}
         free, joining = ["inertia", *["drag"] * ("drag" in design)], "linear"
         model = Thrown(inertia, axis)
     return prepare(model, rb.Log(signals=signals), free, measured, None, joining, None)[:2]
@@ -109,7 +110,7 @@ def body_alone(problem, solution, rig, mass, old):
 
 
 def scores(value, spread, mass):
-    low, high = analyze(value, spread, relative=False).intervals.T
+    low, high = analyze(value, spread, relative=False).moments_interval.T
     truth = 1e-6 * np.sort(TRUTH[mass])
     return errors(from_six_entries(value), mass)[0], np.mean((low <= truth) & (truth <= high))
 
@@ -129,6 +130,7 @@ def main():
     throws = [(log, body.mass) for body in setup["bodies"][1:] for log in body.logs]
     olds, rows = [], []
     for log, mass in throws:
+        rb.fit_inertia(log, rig=rig, mass=mass)  # This compiles, if need be.
         began = time.process_time()
         olds.append(old := rb.fit_inertia(log, rig=rig, mass=mass))
         seconds = time.process_time() - began
@@ -148,9 +150,11 @@ def main():
         return jax.tree.map(lambda *each: np.median(each, axis=0), *learnt)
 
     study("rb.WheelBody", "WheelBody")
-    for design in ("three states", "three states and drag"):
+    for design in ("three states", "three states and drag", "three states and bias"):
         usual = study(design, design)
         study(f"{design}, fixed noise, 5 sweeps", design, usual, learning=False, sweeps=5)
+        exact = usual._replace(process=1e-6 * usual.process)
+        study(f"{design}, no process noise", design, exact, learning=False)
 
 
 if __name__ == "__main__":
