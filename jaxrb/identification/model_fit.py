@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
+from jaxrb._io.names import short_names
 from jaxrb.models.base import Model
 from jaxrb.uncertainty import Uncertainty
 
@@ -179,8 +180,9 @@ class ModelFit:
 
     def prediction_rows(self) -> list[tuple[str, str, str, str, str]]:
         """The log, its use, a signal, its rms error, and that beside holding the signal."""
+        names = short_names(own.log for own in (*self.logs, *self.validation))
         return [
-            (own.log, use, name, f"{trace.rms:.3g}", f"{trace.relative:.1%}")
+            (names[own.log], use, name, f"{trace.rms:.3g}", f"{trace.relative:.1%}")
             for use, logs in (("fitted", self.logs), ("validation", self.validation))
             for own in logs
             for name, trace in own.signals.items()

@@ -6,13 +6,14 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
+from jaxrb._io.names import short_names
 from jaxrb.files.results.fit import snippets
 from jaxrb.identification.inertia.result import Fit, Trace, Window, display_unit
 from jaxrb.identification.rig.result import Rig
 from jaxrb.logs.log import Log
 from jaxrb.report import plot
 from jaxrb.report.log import log_figure
-from jaxrb.report.page import COLOURS, Page, short_names
+from jaxrb.report.page import COLOURS, Page
 
 _MOST_LOGS, _MOST_WINDOWS, _COLUMNS = 6, 6, 3
 _MOST_POINTS = 4000

@@ -4,11 +4,12 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from jaxrb._io.names import short_names
 from jaxrb.identification.model_fit import ModelFit, Prediction, Trace
 from jaxrb.models.base import Model
 from jaxrb.models.state_vector import StateVector
 from jaxrb.report import plot
-from jaxrb.report.page import COLOURS, Page, short_names
+from jaxrb.report.page import COLOURS, Page
 
 _MOST_LOGS = 8
 _MOST_POINTS = 6000
@@ -115,7 +116,7 @@ def model_fit_report(fit: ModelFit, title: str) -> str:
     names = short_names(own.log for own in (*fit.logs, *fit.validation))
     page.table(
         ("log", "use", "signal", "rms error [SI]", "relative error"),
-        [(names[log], *rest) for log, *rest in fit.prediction_rows()],
+        fit.prediction_rows(),
     )
     page.text("The relative error is 100 % for a prediction that the signal stays as it was.")
     for use, logs in (("Validation", fit.validation), ("Fitted", fit.logs)):

@@ -2,9 +2,7 @@
 
 import base64
 import io
-import itertools
 from collections.abc import Iterable, Sequence
-from pathlib import Path
 from typing import Any, Self
 
 import jinja2
@@ -22,14 +20,6 @@ def png(figure: Figure) -> bytes:
     image = io.BytesIO()
     figure.savefig(image, format="png", dpi=110)
     return image.getvalue()
-
-
-def short_names(logs: Iterable[str]) -> dict[str, str]:
-    """Each log's path less the folders that all of them share."""
-    paths = {log: Path(log).parts for log in logs}
-    folders = zip(*(parts[:-1] for parts in paths.values()), strict=False)
-    shared = len(list(itertools.takewhile(lambda names: len(set(names)) == 1, folders)))
-    return {log: "/".join(parts[shared:]) for log, parts in paths.items()}
 
 
 class Page:

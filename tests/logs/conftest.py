@@ -21,6 +21,7 @@ class Recording:
     velocity = np.stack([t, -2 * t, t**2], axis=1)
     rpm = 4000.0 + 100 * np.arange(4) + np.arange(200)[:, None]
     micros = 10_000 * np.arange(200)
+    slower = 4  # An autopilot logs all but the IMU this many times less often.
     nanos = 1_700_000_000 * 10**9 + 1000 * micros
 
     def __init__(self):
@@ -54,14 +55,14 @@ class Recording:
             data += record("PARM", 0, b"SERVO%d_FUNCTION" % output, 32 + motor)
         for i, time in enumerate(self.micros):
             data += record("IMU", time, 0, *self.gyro[i], *self.accel[i])
-            if i % 4 == 0:
+            if i % self.slower == 0:
                 data += record("XKQ", time, 0, *self.attitude[i])
                 data += record("XKF1", time, 0, *self.velocity[i])
                 for output, motor in enumerate(motor_of_output):
                     data += record("ESC", time, output, round(100 * self.rpm[i, motor - 1]))
         return data
 
-    def ulog(self, motor_of_output=(1, 2, 3, 4), clipping=(0,) * 200):
+    def ulog(self, motor_of_output=(1, 2, 3, 4), clipping=None):
         def message(kind, payload):
             return struct.pack("<Hc", len(payload), kind) + payload
 
@@ -81,12 +82,14 @@ class Recording:
         for i, time in enumerate(self.micros):
             escs = [x for m in motor_of_output for x in (int(self.rpm[i, m - 1]), 100 + m)]
             payloads = [
-                struct.pack("<6dB", *self.gyro[i], *self.accel[i], clipping[i]),
+                struct.pack(
+                    "<6dB", *self.gyro[i], *self.accel[i], 0 if clipping is None else clipping[i]
+                ),
                 struct.pack("<4d", *self.attitude[i]),
                 struct.pack("<3d", *self.velocity[i]),
                 struct.pack("<B" + 5 * "iB", 4, *escs, 0, 0),
             ]
-            for number, payload in enumerate(payloads[: 1 if i % 4 else 4]):
+            for number, payload in enumerate(payloads[: 1 if i % self.slower else 4]):
                 data += message(b"D", struct.pack("<HQ", number, time) + payload)
         return data
 
