@@ -14,7 +14,6 @@ from pathlib import Path
 import numpy as np
 
 import jaxrb as rb
-from jaxrb.identification.inertia._estimator.linearized_step import advance_block
 
 DATA = Path(os.environ["JAXRB_SHARED"]) / "data"
 
@@ -69,7 +68,6 @@ def scaling():
         peak = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
         print(f"{len(t)} samples: {seconds:.2f} s, {peak / 2**20:.0f} MiB at the peak")
-    print(f"programs compiled for the inner step: {advance_block._cache_size()}")
 
 
 if __name__ == "__main__":

@@ -226,5 +226,5 @@ if __name__ == "__main__":
     parts = sys.argv[1:] or ["peers", "joints"]
     if "peers" in parts:
         print(*fresh(peers), sep="\n", flush=True)
-    for joints in (2, 3, 4, 6, 8, 12) if "joints" in parts else ():
+    for joints in (2, 3, 4, 6, 8) if "joints" in parts else ():
         print(fresh(chain, joints), flush=True)
