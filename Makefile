@@ -23,8 +23,9 @@ lint: .venv/.developer
 docs: .venv/.developer
 	$(BIN)/mkdocs build --strict
 
-# The core, on the newest Python that uv finds or can fetch, and the newest JAX for it.
-LATEST ?= 3
+# The core, on the newest Python for which every dependency has a wheel, and the newest JAX for it.
+# uv fetches that Python if it is missing. LATEST may also be the path of an interpreter.
+LATEST ?= 3.14
 CORE := tests/_compiler tests/dynamics tests/inertia tests/models tests/rotations tests/simulation \
 	tests/identification tests/optimization tests/test_layers.py
 test-latest: .venv/.developer
