@@ -22,7 +22,8 @@ from jaxrb._compiler.graph import Graph, Node
 Path = tuple[int, ...]
 """Where an equation lies: its index in each nested program, and the branch of each `cond`."""
 
-COMPARISONS = {"lt", "le", "gt", "ge", "sign", "searchsorted"}
+_INEQUALITIES = {"lt", "le", "gt", "ge"}
+COMPARISONS = {*_INEQUALITIES, "sign", "searchsorted"}
 ROUNDINGS = {"floor", "ceil", "round", "truncate"}
 KINKS = {"abs", "max", "min", "clamp"}
 _ENTRYWISE = {
@@ -127,17 +128,21 @@ class Timing:
         self.kinds[node] = max((self.kinds[operand] for operand in x), default=Kind.FIXED)
         return node
 
-    def _read(self, closed: Any, inputs: list[Node], path: Path, smooth: bool) -> list[Node]:
+    def _read(
+        self, closed: Any, inputs: list[Node], path: Path, smooth: bool, caller: str = ""
+    ) -> list[Node]:
         def apply(index: int, equation: core.JaxprEqn, x: list[Node]) -> list[Node]:
             here = (*path, index)
             quiet = smooth or SMOOTH_SCOPE in str(equation.source_info.name_stack)
+            # jnp.interp compares only with its knots, which its searchsorted accounts for.
+            quiet |= caller == "_interp" and equation.primitive.name in _INEQUALITIES
             fixed = not any(self.kinds[operand] for operand in x)
             programs = [] if fixed and not equation.effects else nested_programs(equation)
             if programs and equation.primitive.name == "cond":
                 ends = [self._read(p, x[1:], (*here, i), quiet) for i, p in enumerate(programs)]
                 return [self._selection(x[0], results) for results in zip(*ends, strict=True)]
             if programs:
-                return self._read(programs[0], x, here, quiet)
+                return self._read(programs[0], x, here, quiet, jaxprs.library_name(equation))
             function = jaxprs.as_function(closed.jaxpr, equation)
             nodes = []
             for i, var in enumerate(equation.outvars):

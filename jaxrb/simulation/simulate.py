@@ -141,7 +141,7 @@ def simulate(
         None if jumps is None else _since(origin, jumps),
         origin,
     )
-    inputs = Inputs._make((*arrays, policy))
+    inputs = Inputs._make((*jax.tree.map(_fresh_view, arrays), policy))
     dtypes = [x.dtype for x in (*times, *samples[:1])] + [dtype] * system.switches.reads_time
     rounding = float(max(np.finfo(kind).eps for kind in dtypes))
     if known_times:
@@ -186,6 +186,11 @@ def _times(name: str, given: ArrayLike | Sequence[float], *, least: int) -> AnyA
         raise InputError(f"{name} needs at least two times: the start, then each time to report.")
     check_times(name, times, repeats=not least, reversible=True)
     return times
+
+
+def _fresh_view(x: AnyArray) -> AnyArray:
+    """JAX 0.12 fails in float32 mode on a NumPy array that it has traced in float64 mode."""
+    return x.view() if isinstance(x, np.ndarray) else x
 
 
 def _since(origin: AnyArray, times: AnyArray) -> AnyArray:

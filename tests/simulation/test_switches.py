@@ -32,6 +32,10 @@ FOUND = {
     "linear": (rb.Sampled([0, 50, 50.01, 50.02, 100], np.eye(5)[2, :, None], "linear"), 0.01),
     "clipped": (lambda t: jnp.clip(rb.Sampled([0, 100], [[0.0], [2]], "linear")(t), 0, 9), 100),
     "interp": (lambda t: jnp.interp(t, np.array([50, 50.01, 50.02]), np.array([0, 1.0, 0])), 0.01),
+    "interp with repeated knots": (
+        lambda t: jnp.interp(t, np.array([0, 50, 50, 50.01, 50.01, 99]), np.eye(6)[2:4].sum(0)),
+        0.01,
+    ),
     "500 pulses": (lambda t: jnp.sum((t > ON) & (t < ON + 0.001)), 0.5),
     "cond": (lambda t: lax.cond(t > 50, lambda: 1.0 * (t < 50.01), lambda: 0 * t), 0.01),
     "select": (lambda t: jnp.select([t < 50, t < 50.01], [0.0, 1.0], 0.0), 0.01),
@@ -67,8 +71,9 @@ def test_a_pulse_is_found_backwards_under_jit(name, backend):
         lambda t, y: jnp.abs(t - 50 - y[0]) < 0.01,
         lambda t, y: jnp.abs(t * (1 + y[0]) - 50) < 0.01,
         lambda t, y: jnp.maximum(0, 1 - ((t - 50.3) / 0.01) ** 2),
+        lambda t, y: jnp.interp(t**2, np.array([50, 50.01, 50.02]), np.array([0, 1.0, 0])),
     ],
-    ids=["curved", "loop", "set by the state", "scaled by the state", "a clipped curve"],
+    ids=["curved", "loop", "set by state", "scaled by state", "clipped curve", "table of a curve"],
 )
 def test_a_switch_that_cannot_be_found_is_owned_up_to(law):
     def control(t, y):
